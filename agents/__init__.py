@@ -1,0 +1,26 @@
+"""What runs inside an inverter. The names below are public; the modules behind them are not."""
+
+from agents.contract import Agent, Nameplate, Observation
+from agents.curve_agent import CurveAgent
+from agents.curves import Curve, Droop, PointsCurve, SmoothDroop
+from agents.d1 import D1
+from agents.d2 import D2
+from agents.d3 import D3
+from agents.ieee1547 import Ieee1547
+from agents.none import NoControl
+
+__all__ = [
+    "D1",
+    "D2",
+    "D3",
+    "Agent",
+    "Curve",
+    "CurveAgent",
+    "Droop",
+    "Ieee1547",
+    "Nameplate",
+    "NoControl",
+    "Observation",
+    "PointsCurve",
+    "SmoothDroop",
+]

@@ -1,0 +1,38 @@
+"""Everything that an agent is told, and the one thing that it answers."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+
+class Observation(NamedTuple):
+    """An inverter's own voltage and its reactive capacity Ω = [q_min_mvar, q_max_mvar]."""
+
+    time_s: float
+    v_pu: float
+    q_min_mvar: float
+    q_max_mvar: float
+
+    def clip(self, q_mvar: float) -> float:
+        """The projection [q] on Ω."""
+        if q_mvar > self.q_max_mvar:
+            return self.q_max_mvar
+        return self.q_min_mvar if q_mvar < self.q_min_mvar else q_mvar
+
+
+class Nameplate(NamedTuple):
+    """An inverter's own rating, the time between its steps, and a seed for its randomness."""
+
+    s_mva: float = 1.0
+    period_s: float = 1.0
+    seed: int = 0
+
+
+class Agent(ABC):
+    """A local control law. The constructor's parameters are the scenario's [control] keys."""
+
+    def setup(self, nameplate: Nameplate) -> None:  # noqa: B027 (optional, so not abstract)
+        """Called once, before the first step."""
+
+    @abstractmethod
+    def step(self, obs: Observation) -> float:
+        """The next reactive power in Mvar. Positive is injected and raises the voltage."""

@@ -1,0 +1,37 @@
+"""D2, the paper's subgradient law."""
+
+from typing import Any
+
+from agents.checks import positive
+from agents.contract import Observation
+from agents.curve_agent import CurveAgent
+from agents.curves import Curve
+
+
+def subgradient(curve: Curve, q_mvar: float, e_pu: float) -> float:
+    """∂F/∂q in p.u., by the paper's four cases.
+
+    At q = 0 inside the deadband it is e and not 0, so D2 chatters about an optimum there.
+    """
+    if q_mvar == 0:
+        low, high = curve.deadband
+        if e_pu > high:
+            return e_pu - high
+        if e_pu < low:
+            return e_pu - low
+    return e_pu - curve.inverse(q_mvar)
+
+
+class D2(CurveAgent):
+    """Subgradient: q ← [q − γ₂ ∂F/∂q], with γ₂ in Mvar per p.u. Ends near the optimum."""
+
+    def __init__(self, alpha: float | None = None, *, gamma: float, **curve: Any) -> None:
+        super().__init__(alpha, **curve)
+        self.gamma = positive("gamma", gamma)
+
+    def step(self, obs: Observation) -> float:
+        q = obs.clip(self.q_mvar)
+        q -= self.gamma * subgradient(self.curve, q, obs.v_pu - self.v_nom_pu)
+        low, high = self.curve.q_range  # f has no inverse beyond its flat ends
+        self.q_mvar = obs.clip(min(max(q, low), high))
+        return self.q_mvar

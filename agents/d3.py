@@ -1,0 +1,20 @@
+"""D3, the paper's pseudo-gradient law."""
+
+from typing import Any
+
+from agents.checks import positive
+from agents.contract import Observation
+from agents.curve_agent import CurveAgent
+
+
+class D3(CurveAgent):
+    """Pseudo-gradient: q ← [q − γ₃ (q − f(v − v_nom))]. Settles if γ₃ < 2 / (1 + λmax(ĀX))."""
+
+    def __init__(self, alpha: float | None = None, *, gamma: float, **curve: Any) -> None:
+        super().__init__(alpha, **curve)
+        self.gamma = positive("gamma", gamma)
+
+    def step(self, obs: Observation) -> float:
+        q = obs.clip(self.q_mvar)  # what is in force, if Ω has shrunk since the last step
+        self.q_mvar = obs.clip(q - self.gamma * (q - self.curve(obs.v_pu - self.v_nom_pu)))
+        return self.q_mvar

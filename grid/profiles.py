@@ -1,0 +1,45 @@
+"""Measured series, and their values between the samples."""
+
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+ROUNDING_S = 1e-6
+
+
+@dataclass(eq=False)
+class Profile:
+    """Columns of values over rising times.
+
+    With dates, ``time_s`` counts from ``origin``, which is in UTC if there is a ``zone``.
+    ``gaps`` holds (from_s, to_s, place) of the stretches without data that nothing has filled.
+    """
+
+    name: str
+    time_s: np.ndarray
+    values: np.ndarray
+    columns: list[str]
+    interval_s: float
+    origin: pd.Timestamp | None = None
+    zone: tzinfo | None = None
+    interpolate: bool = False
+    gaps: list[tuple[float, float, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def end_s(self) -> float:
+        """The last sample holds for one interval."""
+        return float(self.time_s[-1] + self.interval_s)
+
+    def at(self, time_s: np.ndarray) -> np.ndarray:
+        """A row of values for each time."""
+        k = np.maximum(np.searchsorted(self.time_s, time_s + ROUNDING_S, "right") - 1, 0)
+        if not self.interpolate:
+            return self.values[k]
+        after = np.minimum(k + 1, len(self.time_s) - 1)
+        span = np.where(after > k, self.time_s[after] - self.time_s[k], np.inf)
+        share = np.maximum((time_s - self.time_s[k]) / span, 0)[:, None]
+        return self.values[k] + share * (self.values[after] - self.values[k])

@@ -1,0 +1,1 @@
+"""Users' files. `text` decodes them, `cells` splits them, and the rest give them meaning."""

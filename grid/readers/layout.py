@@ -1,0 +1,90 @@
+"""Where a profile's data stands in a sheet: under which titles, and without title or totals."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+from grid.errors import InputError
+from grid.readers import numbers
+from grid.readers.cells import TOTALS, Sheet
+from grid.readers.timestamps import looks_like_time
+
+_UNIT = re.compile(r"[\[(].*[\])]|-?|[kM]?W(/m\^?[2²])?|p\.?u\.?|%|s|min|h|°?C", re.I)
+
+
+class Layout(NamedTuple):
+    titles: list[str]
+    """Empty where the file has none."""
+    kinds: list[str]
+    """Per column: "time", "number", "text" or "empty"."""
+    body: Sheet
+    notes: list[str]
+
+
+def _kind(cell: Any) -> str:
+    if numbers.is_missing(cell):
+        return "empty"
+    if numbers.is_number(cell):
+        return "number"
+    return "time" if looks_like_time(cell) else "text"
+
+
+def find_layout(sheet: Sheet) -> Layout:
+    sample = [[_kind(cell) for cell in row] for row in sheet.rows[:: len(sheet.rows) // 300 + 1]]
+    sample = [row for row in sample if "time" in row] or [r for r in sample if "number" in r]
+    if not sample:
+        raise InputError(f"{sheet.name} holds no numbers. A profile needs a column of them.")
+    kinds = []
+    for column in zip(*sample, strict=True):
+        counts = Counter(kind for kind in column if kind != "empty")
+        kinds.append(counts.most_common(1)[0][0] if counts else "empty")
+    lead = kinds.index("time") if "time" in kinds else kinds.index("number")
+
+    def is_data(row: list[Any]) -> bool:
+        """A row with a slip in it is still data, so that the slip is reported."""
+        cell = row[lead]
+        if isinstance(row[0], str) and TOTALS.match(row[0]):
+            return False
+        if _kind(cell) == kinds[lead] or re.fullmatch(r"[-+]?\d\S*|#[A-Z].*", str(cell)):
+            return True
+        return cell != "" and numbers.is_missing(cell)
+
+    marked = [k for k, row in enumerate(sheet.rows[:200]) if is_data(row)]
+    start = marked[0] if marked else 0
+    stop = next((k + 1 for k in reversed(range(len(sheet.rows))) if is_data(sheet.rows[k])), 0)
+    notes = []
+    if stop < len(sheet.rows):
+        notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")
+    body = sheet.part(start, stop)
+    titles = _titles(sheet.rows[:start], len(kinds))
+    _check_width(body, titles)
+    kinds = [
+        next((_kind(c) for c in body.column(j) if _kind(c) != "empty"), kind)
+        if kind == "empty"
+        else kind
+        for j, kind in enumerate(kinds)
+    ]
+    return Layout(titles, kinds, body, notes)
+
+
+def _titles(above: list[list[Any]], width: int) -> list[str]:
+    """The row over the data, joined with the one over that if it holds only units."""
+    if not above:
+        return []
+    last = [str(cell) for cell in above[-1]]
+    if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in last):
+        pairs = zip(above[-2], (unit.strip("[]()") for unit in last), strict=True)
+        return [f"{name} [{unit}]" if unit else str(name) for name, unit in pairs]
+    is_title = width > 1 and not any(last[1:]) and " " in last[0]
+    return [] if is_title else last
+
+
+def _check_width(body: Sheet, titles: list[str]) -> None:
+    """Decimal commas in a comma-separated file spill into a column without a title."""
+    if body.delimiter == "," and any(titles) and not titles[-1]:
+        for k, row in enumerate(body.rows):
+            if numbers.is_number(row[-1]):
+                raise InputError(
+                    f"{body.place(k)} has more cells than there are titles. If its numbers have "
+                    "decimal commas, save the file with semicolons between the cells."
+                )

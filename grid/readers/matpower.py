@@ -1,0 +1,141 @@
+"""MATPOWER cases, as .m or .mat files.
+
+The network is built here because pandapower's converter moves a tap to the high-voltage end
+of its branch and turns negative loads into generators, which would then get an agent.
+"""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from scipy.io import loadmat
+
+from grid.errors import InputError, listing
+from grid.feeder import Feeder
+from grid.readers.matlab import FIELDS, read_case
+from grid.readers.text import read_bytes, read_text
+
+_LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
+
+
+def read_matpower(path: Path) -> Feeder:
+    is_text = path.suffix.lower() == ".m"
+    case = read_case(read_text(path), path.name) if is_text else _read_mat(path)
+    _check(case, path.name)
+    notes: list[str] = []
+    net = pp.create_empty_network(sn_mva=float(np.ravel(case["baseMVA"])[0]), add_stdtypes=False)
+    _add_buses(net, case["bus"], notes)
+    _add_generators(net, case["gen"], case["bus"])
+    _add_branches(net, case["branch"])
+    if np.size(case.get("dcline", ())):
+        notes.append("The case's DC lines are ignored, as in MATPOWER by default.")
+    return Feeder(path.name, net, notes, has_lengths=False)
+
+
+def _read_mat(path: Path) -> dict[str, Any]:
+    data = read_bytes(path)
+    try:
+        content = loadmat(io.BytesIO(data), simplify_cells=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} does not open ({error}). In MATLAB, save it with: save('-v7', file, 'mpc')."
+        ) from None
+    structs = [v for v in (content, *content.values()) if isinstance(v, dict) and "bus" in v]
+    if len(structs) != 1:
+        raise InputError(f"{path.name} holds {len(structs)} MATPOWER cases. Save exactly one.")
+    case = {field: structs[0][field] for field in FIELDS if field in structs[0]}
+    return case | {key: np.atleast_2d(case[key]) for key in _LEAST_COLUMNS if key in case}
+
+
+def _check(case: dict[str, Any], name: str) -> None:
+    if missing := [f"mpc.{key}" for key in ("baseMVA", *_LEAST_COLUMNS) if key not in case]:
+        raise InputError(f"{name} has no {listing(missing)}. Save it as a MATPOWER case, version 2.")
+    if np.size(case["baseMVA"]) != 1 or not np.all(case["baseMVA"] > 0):
+        raise InputError(f"{name}: mpc.baseMVA must be one number above 0. Correct it.")
+    for key, least in _LEAST_COLUMNS.items():
+        matrix = case[key]
+        if np.ndim(matrix) != 2 or matrix.shape[1] < least or matrix.dtype.kind not in "iuf":
+            raise InputError(f"{name}: mpc.{key} needs rows of at least {least} numbers. Add them.")
+        case[key] = matrix = matrix.astype(float)
+        used = [0, 1, 2, 5, 7] if key == "gen" else [0, 1, 2, 3, 4, 8, 9]
+        if len(rows := np.flatnonzero(~np.isfinite(matrix[:, used]).all(axis=1))):
+            raise InputError(f"{name}: row {listing(rows + 1)} of mpc.{key} lacks a number. Add it.")
+    numbers, counts = np.unique(case["bus"][:, 0], return_counts=True)
+    if len(bad := numbers[(counts > 1) | (numbers % 1 != 0) | (numbers < 0)]):
+        raise InputError(f"{name}: bus {bad[0]:g} needs a whole number of its own. Renumber it.")
+    for key, ends in (("gen", 1), ("branch", 2)):
+        if len(rows := np.flatnonzero(~np.isin(case[key][:, :ends], numbers).all(axis=1))):
+            raise InputError(
+                f"{name}: row {listing(rows + 1)} of mpc.{key} names a bus that mpc.bus lacks. "
+                "Correct the number."
+            )
+
+
+def _add_buses(net: pp.pandapowerNet, bus: np.ndarray, notes: list[str]) -> None:
+    number, kind, p, q, g, b = bus[:, :6].T
+    number, kv = number.astype(int), bus[:, 9]
+    if (kv <= 0).any():
+        notes.append("Buses without a base voltage are given 1 kV, which changes no p.u. value.")
+    pp.create_buses(net, len(bus), np.where(kv > 0, kv, 1.0), index=number, in_service=kind != 4)
+    if (has := (p != 0) | (q != 0)).any():
+        pp.create_loads(net, number[has], p[has], q[has], name=[f"load{n}" for n in number[has]])
+    if (has := (g != 0) | (b != 0)).any():
+        pp.create_shunts(net, number[has], q_mvar=-b[has], p_mw=g[has])
+
+
+def _add_generators(net: pp.pandapowerNet, gen: np.ndarray, bus: np.ndarray) -> None:
+    bus_row = dict(zip(bus[:, 0].astype(int), bus, strict=True))
+    held: dict[int, float] = {}
+    for row in gen[gen[:, 7] > 0]:
+        at, p, q = int(row[0]), row[1], row[2]
+        if bus_row[at][1] == 3:
+            if at not in held:
+                pp.create_ext_grid(net, at, held.setdefault(at, row[5]), bus_row[at][8])
+        elif bus_row[at][1] == 2:
+            pp.create_gen(net, at, p, held.setdefault(at, row[5]), name=f"gen{at}")
+        else:
+            pp.create_sgen(net, at, p, q, name=f"gen{at}", type="generator")
+
+
+def _add_branches(net: pp.pandapowerNet, branch: np.ndarray) -> None:
+    """Lines and transformers, each indexed by its row number in the file."""
+    start, end = branch[:, :2].astype(int).T
+    r, x, b = branch[:, 2:5].T
+    ratio, shift, on = np.where(branch[:, 8] == 0, 1, branch[:, 8]), branch[:, 9], branch[:, 10] > 0
+    kv_start, kv_end = net.bus.vn_kv[start].to_numpy(), net.bus.vn_kv[end].to_numpy()
+    is_line = (ratio == 1) & (shift == 0) & (kv_start == kv_end)
+    z_base = kv_end**2 / net.sn_mva
+    if len(k := np.flatnonzero(is_line)):
+        pp.create_lines_from_parameters(
+            net,
+            start[k],
+            end[k],
+            length_km=1.0,
+            r_ohm_per_km=(r * z_base)[k],
+            x_ohm_per_km=(x * z_base)[k],
+            c_nf_per_km=(b / z_base / (2 * np.pi * net.f_hz) * 1e9)[k],
+            max_i_ka=np.nan,
+            in_service=on[k],
+            index=k + 1,
+        )
+    if len(k := np.flatnonzero(~is_line)):
+        pp.create_transformers_from_parameters(
+            net,
+            start[k],
+            end[k],
+            sn_mva=net.sn_mva,
+            vn_hv_kv=(kv_start * ratio)[k],
+            vn_lv_kv=kv_end[k],
+            vkr_percent=100 * r[k],
+            vk_percent=100 * np.copysign(np.hypot(r, x), x)[k],
+            pfe_kw=0.0,
+            i0_percent=0.0,
+            shift_degree=shift[k],
+            in_service=on[k],
+            index=k + 1,
+        )
+    if len(k := np.flatnonzero(~is_line & on & (b != 0))):
+        charging = np.r_[(b / ratio**2)[k], b[k]] / 2 * net.sn_mva
+        pp.create_shunts(net, np.r_[start[k], end[k]], q_mvar=-charging)

@@ -1,0 +1,127 @@
+"""pandapower's own formats and example networks, and SimBench's."""
+
+import inspect
+import io
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandapower.networks
+import pandas as pd
+
+from grid.errors import InputError, missing_extra, suggestion
+from grid.feeder import Feeder, controllers_note
+from grid.profiles import Profile
+from grid.readers.text import read_text
+from grid.readers.timestamps import find_zone, parse_stamps
+
+
+@contextmanager
+def _reading(name: object, remedy: str) -> Iterator[None]:
+    """Keep pandapower's remarks on old formats quiet, and word its errors for a user."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} does not load as a pandapower network ({type(error).__name__}: {error}). "
+            + remedy
+        ) from error
+    finally:
+        logger.setLevel(level)
+
+
+def read_json(path: Path) -> Feeder:
+    text = read_text(path)
+    with _reading(path.name, "Save it with pandapower.to_json, from version 3.5 or older."):
+        document = json.loads(text)
+        tables = document.get("_object", document)
+        notes = []
+        # Controllers are not used, and loading them would import their classes.
+        if isinstance(tables, dict) and (saved := tables.pop("controller", None)):
+            rows = json.loads(saved["_object"]) if "_object" in saved else {}
+            if count := len(rows.get("index", rows.get("object", ()))):
+                notes.append(controllers_note(count))
+        net = pp.from_json_string(json.dumps(document), convert=True)
+        if not isinstance(net, pp.pandapowerNet):
+            raise TypeError("it holds other JSON")
+        return Feeder(path.name, net, notes)
+
+
+def is_pandapower_workbook(path: Path) -> bool:
+    with _reading(path.name, "Save it again as .xlsx."), pd.ExcelFile(path) as book:
+        return {"bus", "parameters"} <= set(book.sheet_names)
+
+
+def read_excel(path: Path) -> Feeder:
+    """What `pandapower.from_excel` does, also for .xls and without loading controllers."""
+    with _reading(path.name, "Save it with pandapower.to_excel or to_json."):
+        sheets = pd.read_excel(io.BytesIO(path.read_bytes()), sheet_name=None, index_col=0)
+        count = len(sheets.pop("controller", ()))
+        if "parameter" in sheets["parameters"]:
+            net = pp.file_io._from_excel_old(sheets)
+        else:
+            net = pp.io_utils.from_dict_of_dfs(sheets)
+        pp.convert_format(net)
+        return Feeder(path.name, net, [controllers_note(count)] if count else [])
+
+
+def read_example(name: str, options: dict[str, Any]) -> Feeder:
+    """A function of `pandapower.networks`, with or without its "create_"."""
+    makers = {
+        key.removeprefix("create_").lower(): maker
+        for key, maker in vars(pandapower.networks).items()
+        if inspect.isfunction(maker)
+        and maker.__module__.startswith("pandapower.networks")
+        and not key.startswith(("_", "get_", "sorted_"))
+    }
+    wanted = name.lower().removeprefix("create_")
+    if wanted not in makers:
+        raise InputError(f'pandapower has no network "{name}". {suggestion(wanted, makers)}')
+    with _reading(f"pandapower:{name}", "Check its arguments in grid.options."):
+        return Feeder(f"pandapower:{name}", makers[wanted](**options))
+
+
+def read_simbench(code: str) -> Feeder:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError(missing_extra("A SimBench grid", "simbench")) from None
+    codes = {known.lower(): known for known in simbench.collect_all_simbench_codes()}
+    if code.lower() not in codes:
+        raise InputError(f'SimBench has no grid "{code}". {suggestion(code, codes.values())}')
+    with _reading(f"simbench:{code}", "Check that simbench suits this pandapower."):
+        return Feeder(f"simbench:{code}", simbench.get_simbench_net(codes[code.lower()]))
+
+
+def own_profiles(feeder: Feeder) -> Profile:
+    """The year of factors that a SimBench network carries, as "table/profile name" columns."""
+    tables = {k: v for k, v in feeder.net.get("profiles", {}).items() if v.shape[1] > 1}
+    if not tables:
+        raise InputError(
+            f"profiles.simbench: {feeder.name} carries no profiles. Remove the key, "
+            'or use a "simbench:CODE" grid.'
+        )
+    element = {"renewables": "sgen", "powerplants": "sgen"}
+    frame = pd.concat(
+        [t.drop(columns="time").add_prefix(f"{element.get(k, k)}/") for k, t in tables.items()],
+        axis=1,
+    )
+    stamps = next(iter(tables.values()))["time"].tolist()
+    zone = find_zone("Europe/Berlin", "")
+    time_s, origin, _ = parse_stamps(stamps, "SimBench row {}".format, "profiles", zone=zone)
+    interval_s = float(time_s[1] - time_s[0])
+    return Profile(
+        "SimBench's profiles", time_s, frame.to_numpy(float), list(frame), interval_s, origin, zone
+    )

@@ -1,0 +1,85 @@
+"""From a scenario's ``grid.source`` to a `Feeder`."""
+
+import copy
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+
+from grid.errors import InputError
+from grid.feeder import Feeder
+from grid.readers import pandapower_files
+from grid.readers.cells import WORKBOOKS, refuse_pickle
+from grid.readers.matpower import read_matpower
+from grid.readers.tables import read_tables, table_files
+from grid.readers.text import no_such_file, read_bytes
+
+_SCE42 = Path(__file__).parents[1] / "data" / "sce42"
+_KINDS = (
+    'Give "sce42", "pandapower:NAME", "simbench:CODE", a pandapower .json or .xlsx, '
+    "a MATPOWER .m or .mat, or a folder or workbook with tables of lines, loads and pv."
+)
+
+
+def load_feeder(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Feeder:
+    """``options`` are a pandapower example's arguments; the rest are those of `read_tables`."""
+    given = {key: value for key, value in for_tables.items() if value is not None}
+    is_example = isinstance(source, str) and source.lower().startswith("pandapower:")
+    if options and not is_example:
+        raise InputError('grid.options is for a "pandapower:NAME" source only. Remove it.')
+    if isinstance(source, pp.pandapowerNet):
+        feeder = Feeder(source.name or "the network", copy.deepcopy(source))
+    elif not isinstance(source, str | Path):
+        raise InputError(f"a {type(source).__name__} is no network. {_KINDS}")
+    elif str(source).lower() == "sce42":
+        feeder = _sce42(given.pop("load_power_factor", 0.9))
+    elif is_example or str(source).lower().startswith("simbench:"):
+        feeder = _published(str(source), json.dumps(options or {}, default=str))
+    elif tables := _tables_at(Path(source)):
+        return read_tables(tables, given.pop("base_kv", None), **given)
+    else:
+        feeder = _from_file(Path(source))
+    if given:
+        raise InputError(
+            *(f"grid.{key} is for plain tables, not for {feeder.name}. Remove it." for key in given)
+        )
+    return feeder
+
+
+@lru_cache(maxsize=4)
+def _sce42(load_power_factor: float) -> Feeder:
+    return read_tables(_SCE42, 12.35, 1, load_power_factor)
+
+
+@lru_cache(maxsize=4)
+def _published(source: str, options: str) -> Feeder:
+    library, _, name = source.partition(":")
+    if library.lower() == "simbench":
+        return pandapower_files.read_simbench(name.strip())
+    return pandapower_files.read_example(name.strip(), json.loads(options))
+
+
+def _tables_at(path: Path) -> Path | None:
+    """The folder or workbook of plain tables that a path stands for, if it does."""
+    refuse_pickle(path)
+    if not path.exists():
+        raise InputError(f"{no_such_file(path)} {_KINDS}")
+    if path.is_dir():
+        return path
+    if path.suffix.lower() in WORKBOOKS:
+        read_bytes(path)
+        return None if pandapower_files.is_pandapower_workbook(path) else path
+    return path.parent if path in table_files(path.parent).values() else None
+
+
+def _from_file(path: Path) -> Feeder:
+    suffix = path.suffix.lower()
+    if suffix in (".m", ".mat"):
+        return read_matpower(path)
+    if suffix == ".json":
+        return pandapower_files.read_json(path)
+    if suffix in WORKBOOKS:
+        return pandapower_files.read_excel(path)
+    raise InputError(f"{path.name} is not a kind of network that we read. {_KINDS}")

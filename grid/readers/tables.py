@@ -1,0 +1,233 @@
+"""A feeder from plain tables of lines, loads and PV: CSV files in a folder, or one workbook."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+
+from grid.errors import InputError, listing, suggestion
+from grid.feeder import Feeder, Label
+from grid.readers import cells
+from grid.readers.cells import Sheet, plain
+from grid.readers.titled import Titled, bus_label
+
+_TABLES = {"lines": "lines?|branch(es)?", "loads": "loads?", "pv": "pvs?|inverters?"}
+_P = {"p_mw": 1.0, "p_kw": 1e-3}
+_Q = {"q_mvar": 1.0, "q_kvar": 1e-3}
+_S = {"s_mva": 1.0, "s_kva": 1e-3, "peak_mva": 1.0, "peak_kva": 1e-3}
+_CAPACITY = {"capacity_mw": 1.0, "capacity_kw": 1e-3}
+_LENGTH = {"length_km": 1.0, "length_m": 1e-3}
+_IMPEDANCE = ("r_ohm", "x_ohm", "r_ohm_per_km", "x_ohm_per_km")
+_COLUMNS = {
+    "lines": ("from_bus", "to_bus", *_IMPEDANCE, *_LENGTH),
+    "loads": ("bus", *_P, *_Q, *_S, "power_factor"),
+    "pv": ("bus", *_P, *_S, *_CAPACITY, "type"),
+}
+_USUAL = {
+    "lines": ("from_bus", "to_bus", "r_ohm", "x_ohm"),
+    "loads": ("bus", "peak_mva"),
+    "pv": ("bus", "capacity_mw"),
+}
+_ALIASES = {
+    "from": "from_bus",
+    "frombus": "from_bus",
+    "to": "to_bus",
+    "tobus": "to_bus",
+    "node": "bus",
+    "bus_no": "bus",
+    "r_ohms": "r_ohm",
+    "x_ohms": "x_ohm",
+    "pf": "power_factor",
+    "cos_phi": "power_factor",
+    "status": "in_service",
+    "sn_mva": "s_mva",
+}
+
+
+def table_files(folder: Path) -> dict[str, Path]:
+    files = [p for p in sorted(folder.iterdir()) if p.suffix.lower() in (".csv", ".tsv", ".txt")]
+    return {kind: folder / name for kind, name in _pick({p.name: p.stem for p in files}).items()}
+
+
+def _pick(stems: dict[str, str]) -> dict[str, str]:
+    picked = {}
+    for kind, pattern in _TABLES.items():
+        found = [name for name, stem in stems.items() if re.fullmatch(pattern, plain(stem))]
+        if len(found) > 1:
+            raise InputError(f"{listing(found)} could each be the {kind} table. Keep one.")
+        if found:
+            picked[kind] = found[0]
+    return picked
+
+
+def read_tables(
+    path: Path,
+    base_kv: float | None,
+    slack_bus: Label | None = None,
+    load_power_factor: float | None = None,
+    decimal: str | None = None,
+) -> Feeder:
+    if path.is_dir():
+        sheets = {k: cells.read_csv(file, "grid", decimal) for k, file in table_files(path).items()}
+        unused = []
+    else:
+        book = cells.read_workbook(path, "grid", decimal)
+        picked = _pick({name: name for name in book})
+        sheets = {kind: book[name] for kind, name in picked.items()}
+        unused = [name for name in book if name not in picked.values()]
+    problems = [
+        f"{path} has no table of {kind}. It needs lines, loads and, if there is any, pv: "
+        "as lines.csv and so on in a folder, or as sheets of those names."
+        for kind in ("lines", "loads")
+        if kind not in sheets
+    ]
+    if base_kv is None:
+        problems.append(
+            f"{path.name}: tables do not say the feeder's voltage. "
+            "Set grid.base_kv, line to line in kV, such as 12.35."
+        )
+    if problems or base_kv is None:
+        raise InputError(*problems)
+    notes = [f"{path.name}: the sheets {listing(unused)} are not used."] if unused else []
+    tables = {kind: _open(kind, sheet, notes) for kind, sheet in sheets.items()}
+    builder = _Builder(tables["lines"], base_kv, notes)
+    steps = [
+        lambda: builder.add_lines(),
+        lambda: builder.add_substation(slack_bus),
+        lambda: builder.add_loads(tables["loads"], load_power_factor),
+        lambda: builder.add_pv(tables["pv"]) if "pv" in tables else None,
+    ]
+    for step in steps:
+        try:
+            step()
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return Feeder(path.name, builder.net, notes, builder.labels, builder.has_lengths)
+
+
+def _open(kind: str, sheet: Sheet, notes: list[str]) -> Titled:
+    table = Titled(sheet, (*_COLUMNS[kind], "name", "in_service"), _ALIASES, _USUAL[kind], notes)
+    for title in table.others:
+        if re.fullmatch(r"phases?|[pqs]_?[abc](_.*)?", title):
+            raise InputError(
+                f'{sheet.name}: the column "{title}" is unbalanced data, which is outside the '
+                "model. Give three-phase totals, and remove the column."
+            )
+    return table
+
+
+class _Builder:
+    def __init__(self, lines: Titled, base_kv: float, notes: list[str]) -> None:
+        self._lines, self._notes = lines, notes
+        ends = lines.buses("from_bus") + lines.buses("to_bus")
+        if not ends:
+            raise InputError(f"{lines.sheet.name} has no rows. A feeder needs at least one line.")
+        distinct = {str(label).casefold(): label for label in reversed(ends)}
+        self.labels = sorted(distinct.values(), key=lambda label: (isinstance(label, str), label))
+        self._position = {str(label).casefold(): k for k, label in enumerate(self.labels)}
+        self._from, self._to = self._buses(lines, "from_bus"), self._buses(lines, "to_bus")
+        self.has_lengths = False
+        self.net = pp.create_empty_network(sn_mva=1.0, add_stdtypes=False)
+        pp.create_buses(self.net, len(self.labels), base_kv, name=[str(x) for x in self.labels])
+
+    def _buses(self, table: Titled, title: str = "bus") -> np.ndarray:
+        found = np.array([self._position.get(str(b).casefold(), -1) for b in table.buses(title)])
+        table.require(found >= 0, "names a bus that no line reaches. Correct it, or add the line")
+        return found
+
+    def add_lines(self) -> None:
+        lines = self._lines
+        length = lines.numbers(_LENGTH)
+        r, x = (lines.numbers({f"{part}_ohm": 1.0}) for part in "rx")
+        r = np.where(np.isnan(r), lines.numbers({"r_ohm_per_km": 1.0}) * length, r)
+        x = np.where(np.isnan(x), lines.numbers({"x_ohm_per_km": 1.0}) * length, x)
+        lines.require(
+            ~np.isnan(r + x), "needs r_ohm and x_ohm, or r_ohm_per_km, x_ohm_per_km and length_km"
+        )
+        lines.require(r >= 0, "has a negative resistance. Correct it")
+        lines.require(self._from != self._to, "joins a bus to itself. Correct it")
+        on, real = lines.in_service(), np.hypot(r, x) > 0
+        self.has_lengths = bool((length[real] > 0).all())
+        km = length[real] if self.has_lengths else np.ones(real.sum())
+        pp.create_lines_from_parameters(
+            self.net,
+            self._from[real],
+            self._to[real],
+            km,
+            r[real] / km,
+            x[real] / km,
+            c_nf_per_km=0.0,
+            max_i_ka=np.nan,
+            in_service=on[real],
+            name=np.array(lines.texts("name"))[real],
+            index=np.flatnonzero(real) + 1,
+        )
+        for k in np.flatnonzero(~real):
+            pp.create_switch(self.net, self._from[k], self._to[k], "b", on[k], index=k + 1)
+
+    def add_substation(self, slack_bus: Label | None) -> None:
+        if slack_bus is None:
+            roots = [self.labels[k] for k in np.setdiff1d(self._from, self._to)]
+            if len(roots) != 1:
+                could_be = f" (it could be {listing(roots)})" if roots else ""
+                raise InputError(
+                    f"{self._lines.sheet.name} does not show which bus is the substation"
+                    f"{could_be}. Set grid.slack_bus."
+                )
+            slack_bus = roots[0]
+            self._notes.append(
+                f"Bus {slack_bus} is taken as the substation, since no line leads to it "
+                "(grid.slack_bus)."
+            )
+        position = self._position.get(str(bus_label(slack_bus)).casefold())
+        if position is None:
+            raise InputError(
+                f"grid.slack_bus: no line reaches {slack_bus}. {suggestion(slack_bus, self.labels)}"
+            )
+        pp.create_ext_grid(self.net, position, vm_pu=1.0)
+
+    def add_loads(self, table: Titled, power_factor: float | None) -> None:
+        if not len(table):
+            return
+        p, q, s = table.numbers(_P), table.numbers(_Q), table.numbers(_S)
+        table.require(~np.isnan(p) | ~np.isnan(s), f"needs a power: {listing([*_P, *_S])}")
+        cos = table.numbers({"power_factor": 1.0})
+        table.require(~((cos <= 0) | (cos > 1)), "needs a power_factor above 0 and at most 1")
+        table.require(~(np.abs(p) > s), "has more active than apparent power. Correct it")
+        if any(title in table for title in _Q):
+            table.require(~np.isnan(q) | ~np.isnan(cos), "has no reactive power. Write it, or 0")
+        if power_factor is None and (np.isnan(cos) & np.isnan(p + q) & np.isnan(p + s)).any():
+            self._notes.append(
+                "Loads are taken at power factor 0.9 lagging (grid.load_power_factor)."
+            )
+        cos = np.where(np.isnan(cos), power_factor or 0.9, cos)
+        table.require(~(np.abs(q) > s), "has more reactive than apparent power. Correct it")
+        q = np.where(np.isnan(q), np.sqrt(s**2 - p**2), q)
+        p = np.where(np.isnan(p), np.where(np.isnan(q), s * cos, np.sqrt(s**2 - q**2)), p)
+        q = np.where(np.isnan(q), p * np.tan(np.arccos(cos)), q)
+        buses = self._buses(table)
+        names = self._names(table, buses, "load")
+        pp.create_loads(self.net, buses, p, q, name=names, in_service=table.in_service())
+
+    def add_pv(self, table: Titled) -> None:
+        if not len(table):
+            return
+        p, s = table.numbers(_P | _CAPACITY | _S), table.numbers(_S | _CAPACITY)
+        table.require(p >= 0, f"needs a power of 0 or more: {listing([*_CAPACITY, *_P, 's_mva'])}")
+        buses = self._buses(table)
+        pp.create_sgens(
+            self.net,
+            buses,
+            p,
+            sn_mva=s,
+            name=self._names(table, buses, "pv"),
+            type=[kind or "PV" for kind in table.texts("type")],
+            in_service=table.in_service(),
+        )
+
+    def _names(self, table: Titled, buses: np.ndarray, prefix: str) -> list[str]:
+        given = table.texts("name")
+        return [name or f"{prefix}{self.labels[k]}" for name, k in zip(given, buses, strict=True)]
