@@ -39,6 +39,12 @@ class LinearModel:
         vm[:, :free] += rise.real
         return vm, (s[:, :free] * rise).real.sum(axis=1)
 
+    def reach(self, weights: np.ndarray) -> np.ndarray:
+        """(R + jX) times a vector over the nodes."""
+        product = np.zeros(len(weights), complex)
+        product[: self.network.free] = self._lu.solve(weights[: self.network.free] + 0j)
+        return product
+
     def impedance(self, nodes: np.ndarray) -> np.ndarray:
         """R + jX between the given nodes only, in p.u. per MVA."""
         rows = np.where(nodes < self.network.free, nodes, -1)

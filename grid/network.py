@@ -105,7 +105,11 @@ class Network:
         carried = np.zeros(len(net.bus), complex)
         carried[first_bus] = (s_mva - self.fixed_mva)[nodes]
         guess = np.append(start, 1.0)[self.node_of_bus]
-        warm = {"init_vm_pu": np.abs(guess), "init_va_degree": np.angle(guess, deg=True)}
+        # As lists: with an xward or a trafo3w, pandapower compares them to a string.
+        warm = {
+            "init_vm_pu": np.abs(guess).tolist(),
+            "init_va_degree": np.angle(guess, deg=True).tolist(),
+        }
         # Rounding in Y V sets a floor under the mismatch where a branch has almost no impedance.
         tolerance = max(1e-10, 2e-15 * np.abs(self.admittance.diagonal()).max()) / net.sn_mva
         with self._lock:

@@ -1,0 +1,45 @@
+"""Co-simulation of local Volt/VAR control.
+
+Public are the names below and those in the ``__all__`` of `cosim.simulators`, `cosim.testing`
+and `cosim.theory`. They load on first use, because importing pandapower takes seconds.
+"""
+
+from typing import TYPE_CHECKING
+
+from cosim._imports import check_not_shadowed, on_first_use
+from cosim.errors import RunError, ScenarioError
+
+if TYPE_CHECKING:
+    from cosim.analysis.analyze import Analysis, analyze
+    from cosim.reporting.page import report
+    from cosim.results.result import Result, load
+    from cosim.runner import run
+    from cosim.scenario.model import Scenario
+    from cosim.sweeps.sweep import sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analysis",
+    "Result",
+    "RunError",
+    "Scenario",
+    "ScenarioError",
+    "analyze",
+    "load",
+    "report",
+    "run",
+    "sweep",
+]
+
+check_not_shadowed()
+__getattr__ = on_first_use(
+    __name__,
+    Analysis="cosim.analysis.analyze",
+    Result="cosim.results.result",
+    Scenario="cosim.scenario.model",
+    analyze="cosim.analysis.analyze",
+    load="cosim.results.result",
+    report="cosim.reporting.page",
+    run="cosim.runner",
+    sweep="cosim.sweeps.sweep",
+)

@@ -1,0 +1,1 @@
+"""What the theory says of a study before it runs. No module here steps an engine."""

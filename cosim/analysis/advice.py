@@ -1,0 +1,75 @@
+"""What to set instead, in sentences."""
+
+import math
+
+import numpy as np
+
+from cosim.analysis.conditions import dominant_mode
+from cosim.analysis.stability import Case
+from cosim.analysis.tuning import Steps
+
+
+def rounded_down(value: float) -> float:
+    """To three figures, so that what is printed is still safe."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.3g}")
+
+
+def against_hunting(case: Case, steps: Steps) -> list[str]:
+    laws, study = case.laws, case.moment.study
+    kinds = {law.kind for law, can in zip(laws.each, laws.can_act, strict=True) if can}
+    gamma3, advice = rounded_down(steps.gamma3), []
+    gain = dominant_mode(case.weights(), case.worst)[0]
+    too_long = laws.can_act & (laws.gammas > steps.gamma3 * (1 + 1e-6))
+    if "d1" in kinds and gain >= 1:
+        advice.append(
+            f'Use agent = "d3" with gamma = {gamma3:g} (or "auto"): the same curve and the same '
+            "final voltages, reached in smaller steps."
+        )
+    if (too_long & laws.of_kind("d3")).any():
+        advice.append(f'Set D3\'s gamma = {gamma3:g} (or "auto").')
+    if (too_long & laws.of_kind("ieee1547")).any():
+        period_s = max(inverter.plan.nameplate.period_s for inverter in study.inverters)
+        time_s = math.ceil(-10 * period_s / math.log10(1 - steps.gamma3)) / 10
+        advice.append(f"Lengthen response_time_s to {time_s:g} s or more.")
+    d2 = laws.can_act & laws.of_kind("d2")
+    if (laws.gammas > steps.gamma2 * (1 + 1e-6))[d2].any():
+        gamma2 = rounded_down(steps.gamma2[d2].min())
+        advice.append(f'Set D2\'s gamma = {gamma2:g} (or "auto"), or use "d3", which ends exactly.')
+    if 1 <= gain < math.inf and kinds <= {"d1", "d3", "ieee1547"}:
+        factor, slopes = 0.9 / gain, laws.slopes[laws.can_act]
+        uniform = np.ptp(slopes) == 0 and "ieee1547" not in kinds
+        how = (
+            f"alpha to {rounded_down(factor * slopes[0]):g}"
+            if uniform
+            else f"every slope to {rounded_down(100 * factor):g} % of its value"
+        )
+        advice.append(
+            f"{'Or lower' if advice else 'Lower'} {how}, for a loop gain of 0.9. "
+            "Voltages then end further from nominal."
+        )
+    return advice
+
+
+def against_violation(cases: list[Case], sign: int) -> str | None:
+    """If a bus rests under (sign 1) or over (−1) the limits: could the inverters do more?"""
+    case = min(cases, key=lambda c: np.nanmin(sign * c.node_v))
+    moment, study = case.moment, case.moment.study
+    limit = study.scenario.limits.v_min_pu if sign > 0 else study.scenario.limits.v_max_pu
+    nodes = moment.network.node_of_bus
+    bus = int(np.nanargmin(sign * case.node_v[nodes]))
+    v = case.node_v[nodes[bus]]
+    if (gap := sign * (limit - v)) <= 1e-9:
+        return None
+    spare = sign * case.laws.q_max - case.q
+    reach = 100 * sign * (moment.node_voltages(case.q + spare / 100)[nodes[bus]] - v)
+    if reach > gap:
+        remedy = "The inverters have capacity left: try a steeper slope or a narrower deadband."
+    else:
+        remedy = (
+            "The inverters' remaining capacity cannot close that: it takes larger ratings, "
+            "inverters nearer to it, or another tap or substation voltage."
+        )
+    when = f"At t = {moment.tick * study.step_s:.10g} s, bus" if len(cases) > 1 else "Bus"
+    side = "below" if sign > 0 else "above"
+    return f"{when} {study.feeder.labels[bus]} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"

@@ -1,0 +1,99 @@
+"""The grid frozen at one tick, and the ticks of a run that are worth freezing."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cosim.analysis.conditions import dominant_mode
+from cosim.study.prepare import Study
+from grid.linear import linear_model
+from grid.powerflow import AcFlow, LinearFlow, solve_once
+from grid.sensitivity import ac_sensitivity
+
+
+class Moment:
+    """Voltages and sensitivities as functions of the inverters' q."""
+
+    def __init__(self, study: Study, tick: int, model: str | None = None) -> None:
+        self.study, self.tick = study, tick
+        self.is_linear = (model or study.scenario.grid.model) == "linear"
+        stage = study.timeline.stage_at(tick)
+        self.network, self.nodes = stage.network, study.timeline.nodes(stage)
+        s, _, q_max = study.timeline.conditions(stage, np.array([tick]))
+        self._s, self.q_max = s[0], q_max[0]
+        self._flow = LinearFlow(self.network) if self.is_linear else AcFlow(self.network)
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def _powers(self, q: np.ndarray) -> np.ndarray:
+        s = self._s.copy()
+        np.add.at(s, self.nodes, 1j * q)
+        return s
+
+    def node_voltages(self, q: np.ndarray) -> np.ndarray:
+        return solve_once(self._flow, self._powers(q))
+
+    def voltage(self, q: np.ndarray) -> np.ndarray:
+        return self.node_voltages(q)[self.nodes]
+
+    def sensitivity(self, q: np.ndarray) -> np.ndarray:
+        if not isinstance(self._flow, AcFlow):
+            return self.impedance.imag
+        if (key := (q + 0.0).tobytes()) not in self._known:
+            self.node_voltages(q)
+            self._known[key] = ac_sensitivity(
+                self.network, self._flow.v, self._powers(q), self.nodes
+            )
+        return self._known[key]
+
+    @cached_property
+    def impedance(self) -> np.ndarray:
+        return linear_model(self.network).impedance(self.nodes)
+
+    @property
+    def is_tree(self) -> bool:
+        """Whether the paper's theorems apply."""
+        return linear_model(self.network).radial and not len(self.network.regulated)
+
+    @property
+    def x(self) -> np.ndarray:
+        """The paper's X on a tree, and else the power flow's sensitivities without control."""
+        if self.is_tree:
+            return self.impedance.imag
+        matrix = self.sensitivity(np.zeros(len(self.nodes)))
+        return (matrix + matrix.T) / 2
+
+
+def stretches(study: Study) -> list[tuple[int, int]]:
+    """(start, stop) of each stretch without events."""
+    timeline = study.timeline
+    return [(stage.start, timeline.end_of(stage, study.steps)) for stage in timeline.stages]
+
+
+def critical_ticks(study: Study, start: int, stop: int, slopes: np.ndarray) -> list[int]:
+    """The ticks of a stretch with the highest loop gain, the lowest and the highest voltage.
+
+    Every sample of the profiles is screened on the linear model. Sensitivities grow as 1/v,
+    and an inverter without headroom drops out of the critical mode.
+    """
+    if not study.varying:
+        return [start]
+    timeline = study.timeline
+    stage = timeline.stage_at(start)
+    nodes, model = timeline.nodes(stage), linear_model(stage.network)
+    weights = slopes if slopes.any() else timeline.s_mva
+    shares = dominant_mode(weights, model.impedance(nodes).imag)[1] + 1e-9
+    shares /= shares.sum()
+    # By reciprocity, one solve gives the mode's voltage as a linear function of every power.
+    probe = np.bincount(nodes % (stage.network.size + 1), shares, stage.network.size + 1)
+    reach = model.reach(probe)
+    by_factor = (timeline.demand(stage) @ reach.conj()).real
+    ticks = timeline.turning_ticks(start, stop)
+    level, able = [], []
+    for part in np.array_split(ticks, len(ticks) * len(nodes) // 2_000_000 + 1):
+        factors = timeline.factors(part)
+        p, q_max = timeline.capacity(stage, timeline.offered(stage, factors))
+        level.append(1 + factors @ by_factor + p @ reach[nodes].real)
+        able.append((q_max > 0) @ shares)
+    v, acting = np.concatenate(level), np.concatenate(able)
+    picks = ((acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax())
+    return sorted({int(ticks[k]) for k in picks})

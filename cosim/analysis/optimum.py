@@ -1,0 +1,85 @@
+"""The equilibrium as the solution of min F over Ω. No agent is stepped to find it."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from cosim.analysis.laws import Laws
+from grid.errors import PowerFlowError
+
+
+def minimise(laws: Laws, x: np.ndarray, v_tilde: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """argmin C(q) + ½ qᵀXq + qᵀ(ṽ − v_nom) over Ω, by L-BFGS-B.
+
+    C has corners, so each q is written as a sum of pieces that run outwards from 0 between
+    them. F is smooth in the pieces, and its convexity fills them in order.
+    """
+    pieces = []
+    for k, law in enumerate(laws.each):
+        for sign, end in ((1.0, laws.high[k]), (-1.0, -laws.low[k])):
+            cuts = sorted({0.0, end, *(sign * q for q in law.curve.kinks if 0 < sign * q < end)})
+            pieces += [(k, sign, a, b - a) for a, b in pairwise(cuts)]
+    if not pieces:
+        return np.zeros(len(start))
+    owner, signs, begin, length = map(np.array, zip(*pieces, strict=True))
+    curves = [laws.each[k].curve for k in owner]
+    offset = np.nan_to_num(v_tilde - laws.v_nom)
+    unit = 1 / np.sqrt(1 / laws.slopes[owner] + np.abs(x.diagonal()[owner]))
+
+    def total(z: np.ndarray) -> np.ndarray:
+        return np.bincount(owner, signs * z * unit, len(start))
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        q, reach = total(z), z * unit
+        rise = x @ q
+        ends = (signs * (begin + reach)).tolist()
+        inside = (signs * (begin + np.clip(reach, 1e-12 * length, (1 - 1e-12) * length))).tolist()
+        cost = sum(curve.cost(end) for curve, end in zip(curves, ends, strict=True))
+        inverse = np.array([curve.inverse(at) for curve, at in zip(curves, inside, strict=True)])
+        return cost + q @ (rise / 2 + offset), signs * unit * ((rise + offset)[owner] - inverse)
+
+    first = np.clip(signs * start[owner] - begin, 0, length) / unit
+    options = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 500}
+    bounds = Bounds(0, length / unit)
+    found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return total(found.x)
+
+
+def equilibrium(
+    laws: Laws,
+    voltage: Callable[[np.ndarray], np.ndarray],
+    sensitivity: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """The q with q = [f(v(q))]: min F on the model's tangent, then Newton for the last digits."""
+    q = np.zeros(len(laws.each))
+    matrix = sensitivity(q)
+    q = q if start is None else start
+    scale = np.where(laws.q_max > 0, laws.q_max, 1.0)
+
+    def miss(at: np.ndarray) -> np.ndarray:
+        return at - laws.target(voltage(at))
+
+    for _ in range(12):
+        x = (matrix + matrix.T) / 2
+        q = minimise(laws, x, voltage(q) - x @ q, q)
+        error = miss(q)
+        for _ in range(30):
+            if np.abs(error / scale).max() < 1e-10:
+                return q
+            slopes = laws.local_slopes(voltage(q))
+            on = slopes > 0
+            change = error.copy()
+            pushed = slopes[on] * (matrix[np.ix_(on, ~on)] @ error[~on])
+            jacobian = np.eye(on.sum()) + slopes[on, None] * matrix[np.ix_(on, on)]
+            change[on] = np.linalg.solve(jacobian, error[on] - pushed)
+            better = np.clip(q - change, laws.low, laws.high)
+            if np.abs((after := miss(better)) / scale).max() > 0.7 * np.abs(error / scale).max():
+                break
+            q, error = better, after
+        if np.abs(error / scale).max() < 1e-7:
+            return q
+        matrix = sensitivity(q)
+    raise PowerFlowError

@@ -1,0 +1,61 @@
+"""An analysis in plain words, with the figures under them."""
+
+from typing import Any
+
+from cosim.results.text import layout, number, span
+
+HEADLINES = {
+    "stable": "STABLE: the inverters will settle.",
+    "unstable": "UNSTABLE: the inverters will hunt.",
+    "uncertain": "UNCERTAIN: settling cannot be promised.",
+}
+
+
+def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    s, rows = summary, []
+    if s["moments_examined"] > 1:
+        rows.append(("Worst moment", f"t = {s['time_s']:.10g} s"))
+    if s["loop_gain"] is not None:
+        local = number(s["loop_gain_at_equilibrium"], ".3f")
+        rows.append(("Loop gain", f"{s['loop_gain']:.3f} at worst, {local} at the equilibrium"))
+    if s["expected_steps_to_settle"] is not None:
+        rows.append(("Steps to settle", f"about {s['expected_steps_to_settle']:,}"))
+    rows += [
+        ("Steepest safe D1", f"alpha under {number(s['slope_limit_safe'])} Mvar/p.u. on all"),
+        (
+            "D1 slope limit",
+            f"{number(s['slope_limit_ac'])} AC, {number(s['slope_limit_linear'])} linear, "
+            f"{number(s['slope_limit_corollary'])} by the corollary",
+        ),
+    ]
+    if s["gamma3_max"] is not None:
+        rows += [
+            (
+                "D3 step",
+                f"gamma under {s['gamma3_max']:.4g} ({s['gamma3_max_linear']:.4g} linear), "
+                f"{s['gamma3_recommended']:.3g} recommended",
+            ),
+            ("D2 step", f"gamma {number(s['gamma2_recommended'], '.3g')} recommended"),
+        ]
+    if drivers := list(s["critical_inverters"].items())[:5]:
+        rows.append(("Critical mode", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
+    bare = span(s["v_min_uncontrolled_pu"], s["v_max_uncontrolled_pu"])
+    rows.append(("Voltage at rest", f"{span(s['v_min_pu'], s['v_max_pu'])}; {bare} uncontrolled"))
+    return rows
+
+
+def analysis_text(summary: dict[str, Any]) -> str:
+    parts: list[Any] = [f"{summary['scenario']}  {HEADLINES[summary['verdict']]}", summary["reason"]]
+    parts += [f"> {sentence}" for sentence in summary["advice"] + summary["voltage_advice"]]
+    parts.append(figures(summary))
+    if (rest := summary["equilibrium"]) is not None:
+        q = rest["q_mvar"]
+        shown = list(q) if len(q) <= 8 else sorted(q, key=lambda name: -abs(q[name]))[:8]
+        table = [("Equilibrium", "v (p.u.)", "q (Mvar)")]
+        table += [(n, number(rest["v_pu"][n], ".4f"), number(q[n] + 0.0, ".5f")) for n in shown]
+        if len(q) > len(shown):
+            table.append((f"and {len(q) - len(shown)} with less q", "", ""))
+        parts.append(table)
+    parts += [f"Warning: {text}" for text in summary["warnings"]]
+    parts += [f"Note: {text}" for text in summary["notes"]]
+    return layout(parts)

@@ -1,0 +1,107 @@
+"""The inverter's side of a tick: its clock, its agent and the check on the answer.
+
+Both engines and every host step agents through this, and an inverter's own process imports
+little else.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from agents import Agent, CurveAgent, Nameplate, Observation
+from agents.registry import PluginError, describe, find_agent, load_object
+from cosim.errors import inverter_fault
+
+REMOTE = "remote"
+"""As an agent: whatever law the inverter's tcp host runs."""
+
+
+@dataclass(frozen=True)
+class AgentSpec:
+    """An agent as a scenario names it, with its constructor's arguments."""
+
+    agent: str | type
+    params: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        if isinstance(self.agent, type):
+            return self.agent.__name__
+        return self.agent.rpartition(":")[2]
+
+    def build(self, nameplate: Nameplate) -> Agent:
+        cls, params = find_agent(self.agent), copy.deepcopy(self.params)
+        if issubclass(cls, CurveAgent):
+            curve = params.get("curve")
+            if isinstance(curve, str) and ":" in curve:
+                params["curve"] = curve = load_object(curve)
+            if isinstance(curve, type):
+                params["curve"] = curve()
+        agent = cls(**params)
+        agent.setup(nameplate)
+        return agent
+
+
+@dataclass
+class Plan:
+    """All that an inverter knows of a scenario. Times are in ticks."""
+
+    name: str
+    nameplate: Nameplate
+    step_s: float
+    period: int
+    offset: int
+    phases: dict[int, AgentSpec]
+    """The agent from each tick on, starting with tick 0."""
+
+    def spec_at(self, tick: int) -> AgentSpec:
+        return self.phases[max(start for start in self.phases if start <= tick)]
+
+
+class Controller:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.due = plan.offset
+        self.q_mvar = 0.0
+        self._step_s, self._period = plan.step_s, plan.period
+        self._enter_phase(0, None)
+
+    def _enter_phase(self, tick: int, time_s: float | None) -> None:
+        """New settings make a new agent, which takes over the old one's last setpoint."""
+        try:
+            agent = self.plan.spec_at(tick).build(self.plan.nameplate)
+        except PluginError as error:
+            raise inverter_fault(self.plan.name, time_s, str(error)) from error
+        except (Exception, SystemExit) as error:
+            raise inverter_fault(self.plan.name, time_s, describe(error)) from error
+        if tick and isinstance(vars(agent).get("q_mvar"), Real):
+            vars(agent)["q_mvar"] = self.q_mvar
+        self._law = agent.step
+        self._next_phase = min((t for t in self.plan.phases if t > tick), default=math.inf)
+
+    def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> float:
+        time_s = tick * self._step_s
+        if tick >= self._next_phase:
+            self._enter_phase(tick, time_s)
+        try:
+            # tuple.__new__ skips the named tuple's constructor, which costs as much as a law.
+            q = self._law(tuple.__new__(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
+        except (Exception, SystemExit) as error:
+            what = f"its agent raised {describe(error)}"
+            raise inverter_fault(self.plan.name, time_s, what) from error
+        if type(q) is not float or q - q != 0:
+            q = checked_setpoint(q, self.plan.name, time_s)
+        self.q_mvar = q
+        self.due = tick + self._period
+        return q
+
+
+def checked_setpoint(value: Any, name: str, time_s: float) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        return float(value)
+    what = f"its agent returned {repr(value)[:80]}, where a finite number of Mvar is needed"
+    raise inverter_fault(name, time_s, what)

@@ -1,0 +1,172 @@
+"""The mosaik engine: one simulator per inverter, at a cost that is linear in their number.
+
+A mosaik World revisits all of its simulators after each one's step, so its tick is quadratic.
+The inverters are therefore spread over small Worlds on one event loop. Each World has a port
+to the one grid: the ports wait for each other, and the last to arrive solves the tick.
+"""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable, Coroutine, Generator
+from typing import Any
+
+from mosaik import AsyncWorld
+from mosaik.starters import PythonStarter, Starter
+
+from cosim.engines.pace import Pace
+from cosim.engines.wiring import audit
+from cosim.errors import RunError
+from cosim.hosts.processes import Children
+from cosim.hosts.proxy import RemoteStarter
+from cosim.plant import Plant
+from cosim.scenario.model import split_address
+from cosim.simulators.grid import GridPort
+from cosim.simulators.inverter import OBSERVED, InverterSimulator, creation_params
+from cosim.study.fleet import Inverter
+
+WORLD_SIZE = 5
+
+
+class _Meeting:
+    """Where the Worlds' ports meet each tick."""
+
+    def __init__(self, plant: Plant, pace: Pace, ports: int) -> None:
+        self.setpoints = [0.0] * len(plant.study.inverters)
+        self._plant, self._pace, self._ports = plant, pace, ports
+        self._waiting: list[asyncio.Future[Any]] = []
+
+    async def solve(self) -> tuple[list[float], list[float]]:
+        if len(self._waiting) < self._ports - 1:
+            self._waiting.append(asyncio.get_running_loop().create_future())
+            return await self._waiting[-1]
+        tick = self._plant.tick
+        if tick >= self._pace.next_look:
+            # Also lets the loop see a cancellation while every inverter is idle.
+            await asyncio.sleep(self._pace.look(tick))
+        solved = self._plant.step(self.setpoints)
+        waiting, self._waiting = self._waiting, []
+        for future in waiting:
+            if not future.done():
+                future.set_result(solved)
+        return solved
+
+
+class _SharedPort(GridPort):
+    def __init__(self, meeting: _Meeting, members: dict[str, int]) -> None:
+        super().__init__()
+        self._meeting, self.members, self.setpoints = meeting, members, meeting.setpoints
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> Generator[Any, Any, int]:  # type: ignore[override]
+        self.take_setpoints(inputs)
+        self.v_pu, self.q_max_mvar = yield self._meeting.solve()
+        return time + 1
+
+
+def run_mosaik(plant: Plant, pace: Pace, report: Callable[[dict[str, Any]], None]) -> None:
+    """``report`` gets the wiring audit before the first tick."""
+    with Children() as children:
+        ports = children.serve([i for i in plant.study.inverters if i.host == "process"])
+
+        def starter(inverter: Inverter) -> Starter:
+            if inverter.host == "local":
+                return PythonStarter(InverterSimulator, args=(inverter.plan,))
+            if inverter.host == "process":
+                address = ("127.0.0.1", ports[inverter.name])
+                return RemoteStarter(inverter, address, lambda: children.fate(inverter.name))
+            return RemoteStarter(inverter, split_address(inverter.host))
+
+        _run_to_end(_co_simulate(plant, pace, starter, report))
+
+
+async def _co_simulate(
+    plant: Plant,
+    pace: Pace,
+    starter: Callable[[Inverter], Starter],
+    report: Callable[[dict[str, Any]], None],
+) -> None:
+    study = plant.study
+    everyone = range(len(study.inverters))
+    groups = [everyone[k : k + WORLD_SIZE] for k in everyone[::WORLD_SIZE]]
+    meeting = _Meeting(plant, pace, len(groups))
+    worlds, starters = [], []
+    try:
+        for group in groups:
+            # The starters have their own timeouts; mosaik's would end the whole program.
+            world = AsyncWorld(
+                mosaik_config={"start_timeout": 1e9}, time_resolution=study.step_s, cache=False
+            )
+            worlds.append(world)
+            members = {study.inverters[k].name: k for k in group}
+            port = await world.start(PythonStarter(_SharedPort, args=(meeting, members)), "grid")
+            for connection, k in zip((await port.Grid()).children, group, strict=True):
+                starters.append(starter(study.inverters[k]))
+                await _attach(world, connection, starters[-1], k, plant)
+        report(audit(worlds))
+        await asyncio.gather(*(world.run(until=study.steps) for world in worlds))
+        if plant.tick < study.steps:  # mosaik logs some errors and returns as if all were well
+            raise RunError(f"mosaik stopped at t = {plant.tick * study.step_s:.10g} s.")
+    finally:
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        for world in worlds:
+            await world.shutdown()
+        for remote in starters:
+            if isinstance(remote, RemoteStarter):
+                await remote.close()
+
+
+async def _attach(world: AsyncWorld, connection: Any, starter: Starter, k: int, plant: Plant) -> None:
+    inverter, sim_id = plant.study.inverters[k], f"inverter-{k}"
+    factory = await world.start(starter, sim_id)
+    model = factory.models["Inverter"]
+    params = creation_params(inverter.plan) if inverter.host.startswith("tcp://") else {}
+    if params and "agent" not in model.params:
+        plant.study.findings.warnings.append(
+            f'The simulator at {inverter.host} runs its own law for "{inverter.name}", '
+            "whatever the scenario's control keys and the prediction say."
+        )
+    entity = await model(**{key: value for key, value in params.items() if key in model.params})
+    world.connect(connection, entity, *OBSERVED)
+    world.connect(entity, connection, "q_mvar", time_shifted=True, initial_data={"q_mvar": 0.0})
+    if inverter.plan.offset:
+        world.set_initial_event(sim_id, inverter.plan.offset)
+
+
+def _run_to_end(work: Coroutine[Any, Any, None]) -> None:
+    """On a loop of our own, in a thread of its own if this one has a loop running (Jupyter)."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        return _run_in_thread(work)
+    asyncio.run(work)
+
+
+def _run_in_thread(work: Coroutine[Any, Any, None]) -> None:
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work)
+    finished = threading.Event()
+
+    def spin() -> None:
+        try:
+            with contextlib.suppress(BaseException):  # the task keeps it for the caller
+                loop.run_until_complete(task)
+        finally:
+            finished.set()
+
+    threading.Thread(target=spin, daemon=True).start()
+    try:
+        while not finished.wait(0.1):
+            pass
+    except KeyboardInterrupt:
+        loop.call_soon_threadsafe(task.cancel)
+        finished.wait()
+        raise
+    finally:
+        if finished.is_set():
+            loop.close()
+    task.result()

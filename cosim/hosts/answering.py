@@ -1,0 +1,31 @@
+"""The simulator's end of a connection to mosaik."""
+
+import socket
+
+from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
+
+from cosim.hosts import wire
+from cosim.simulators.inverter import InverterSimulator
+
+_CALLS = ("init", "create", "setup_done", "step", "get_data")
+
+
+def answer_calls(connection: socket.socket, simulator: InverterSimulator) -> None:
+    """Until mosaik says stop, goes away, or sends something that is not one of its calls."""
+    with connection, connection.makefile("rb") as stream:
+        try:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while header := stream.read(wire.HEADER_BYTES):
+                match wire.parse(stream.read(wire.body_length(header))):
+                    case (kind, number, [method, list(args), dict(kwargs)]) if (
+                        kind == REQUEST and method in _CALLS
+                    ):
+                        try:
+                            reply = [SUCCESS, number, getattr(simulator, method)(*args, **kwargs)]
+                        except Exception as error:
+                            reply = [FAILURE, number, [type(error).__name__, str(error)]]
+                        connection.sendall(encode(reply))
+                    case _:
+                        return
+        except (OSError, wire.ProtocolError):
+            return

@@ -1,0 +1,52 @@
+"""What runs in an inverter's own process. Its job comes on standard input, from its parent."""
+
+import os
+import pickle
+import signal
+import socket
+import sys
+import threading
+from typing import Any
+
+from agents.registry import describe
+from cosim.controller import Controller
+from cosim.errors import RunError
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when this ends
+    to_parent = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what an agent prints must not mix with the answer
+    pickled_plan, observations = pickle.load(sys.stdin.buffer)
+
+    def answer(value: Any) -> None:
+        with to_parent:
+            pickle.dump(value, to_parent)
+
+    try:
+        plan = pickle.loads(pickled_plan)
+        if observations is not None:
+            _end_with_parent()
+            controller = Controller(plan)
+            return answer([controller.step(*observation) for observation in observations])
+    except Exception as error:
+        return answer(str(error) if isinstance(error, RunError) else describe(error))
+
+    from cosim.hosts.answering import answer_calls
+    from cosim.simulators.inverter import InverterSimulator
+
+    _end_with_parent()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        answer(listener.getsockname()[1])
+        connection, _ = listener.accept()
+    answer_calls(connection, InverterSimulator(plan))
+
+
+def _end_with_parent() -> None:
+    """Standard input closes when the parent is gone, however it went."""
+
+    def watch() -> None:
+        os.read(0, 1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,143 @@
+"""mosaik's handle on a simulator behind a socket, with a deadline and a check on every answer."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from mosaik.proxies import BaseProxy, extract_version
+from mosaik.starters import Starter
+from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
+
+from cosim.controller import checked_setpoint
+from cosim.errors import RunError, inverter_fault
+from cosim.hosts import wire
+from cosim.hosts.processes import START_TIMEOUT_S
+from cosim.simulators.inverter import OBSERVED
+from cosim.study.fleet import Inverter
+
+
+class RemoteStarter(Starter):
+    """``fate`` tells what became of a child process whose connection is lost."""
+
+    api_version = None
+
+    def __init__(
+        self, inverter: Inverter, address: tuple[str, int], fate: Callable[[], str] | None = None
+    ) -> None:
+        self._address = address
+        self._proxy = _Proxy(inverter, fate)
+
+    async def start(self, sim_id: str, mosaik_remote: Any, mosaik_config: Any) -> BaseProxy:
+        await self._proxy.connect(self._address)
+        return self._proxy
+
+    async def close(self) -> None:
+        await self._proxy.stop()
+
+    @classmethod
+    def from_starter_config(cls, starter_config: Any) -> None:
+        """Never chosen by a ``sim_config``."""
+
+
+class _Proxy(BaseProxy):
+    def __init__(self, inverter: Inverter, fate: Callable[[], str] | None) -> None:
+        self._inverter, self._fate = inverter, fate
+        self._writer: asyncio.StreamWriter | None = None
+        self._time_s: float | None = None
+        self._sent = 0
+
+    def _fault(self, what: str) -> RunError:
+        return inverter_fault(self._inverter.name, self._time_s, what)
+
+    async def connect(self, address: tuple[str, int]) -> None:
+        try:
+            async with asyncio.timeout(self._inverter.timeout_s):
+                self._reader, self._writer = await asyncio.open_connection(*address)
+        except (OSError, ValueError) as error:
+            raise self._fault(
+                f"{self._inverter.host} cannot be reached ({str(error) or 'no answer'}). "
+                "Start `cosim serve-agent` there, and check the address and any tunnel."
+            ) from error
+
+    async def init(self, sid: str, **params: Any) -> list[int]:  # type: ignore[override]
+        self._meta = await self.send(["init", [sid], params])
+        try:
+            missing = {*OBSERVED, "q_mvar"} - set(self._meta["models"]["Inverter"]["attrs"])
+            version = extract_version(self._meta)
+            usable = not missing and version[0] == 3 and self._meta["type"] != "event-based"
+        except (KeyError, TypeError, ValueError, AttributeError):
+            usable = False
+        if not usable:
+            raise self._fault(
+                f"the simulator at {self._inverter.host} must be time-based, of API version 3, "
+                f'with a model "Inverter" that has {", ".join(OBSERVED)} and q_mvar.'
+            )
+        return version
+
+    @property
+    def meta(self) -> Any:
+        return self._meta
+
+    async def send(self, request: Any) -> Any:
+        method, args, _ = request
+        if method == "step":
+            self._time_s = args[0] * self._inverter.plan.step_s
+        timeout_s = self._inverter.timeout_s
+        if self._fate and self._time_s is None:
+            timeout_s = max(timeout_s, START_TIMEOUT_S)
+        try:
+            async with asyncio.timeout(timeout_s):
+                kind, content = await self._exchange(request)
+        except TimeoutError:
+            raise self._fault(
+                f"it gave no answer within {timeout_s:g} s. If it is only slow, raise timeout_s."
+            ) from None
+        except (OSError, asyncio.IncompleteReadError) as error:
+            what = self._fate() if self._fate else f"{self._inverter.host} closed the connection."
+            raise self._fault(what) from error
+        except wire.ProtocolError:
+            raise self._fault(f"{self._inverter.host} does not speak mosaik's protocol.") from None
+        if kind == FAILURE:
+            name, text = [*content, "", ""][:2] if isinstance(content, list) else ("", content)
+            raise RunError(text) if name == "RunError" else self._fault(f"{name}: {text}")
+        return self._checked(method, args, content)
+
+    async def _exchange(self, request: Any) -> tuple[int, Any]:
+        assert self._writer is not None
+        self._sent += 1
+        self._writer.write(encode([REQUEST, self._sent, request]))
+        while True:
+            length = wire.body_length(await self._reader.readexactly(wire.HEADER_BYTES))
+            kind, number, content = wire.parse(await self._reader.readexactly(length))
+            if kind in (SUCCESS, FAILURE) and number == self._sent:
+                return kind, content
+            if kind != REQUEST:
+                raise wire.ProtocolError
+            refusal = ["PermissionError", "an inverter sees only its own voltage and capacity"]
+            self._writer.write(encode([FAILURE, number, refusal]))
+
+    def _checked(self, method: str, args: Any, answer: Any) -> Any:
+        """mosaik would keep the last setpoint in place of a missing one, and say nothing."""
+        if method == "create":
+            match answer:
+                case [{"eid": str(eid), "type": "Inverter"}]:
+                    return [{"eid": eid, "type": "Inverter"}]
+            raise self._fault(f"create must return one Inverter, not {repr(answer)[:80]}.")
+        if method == "step" and not (type(answer) is int and answer > args[0]):
+            raise self._fault(f"step must return its next time, not {repr(answer)[:80]}.")
+        if method == "get_data":
+            (eid,) = args[0]
+            own = answer.get(eid) if isinstance(answer, dict) else None
+            q = own.get("q_mvar") if isinstance(own, dict) else None
+            return {eid: {"q_mvar": checked_setpoint(q, self._inverter.name, self._time_s or 0.0)}}
+        return answer
+
+    async def stop(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            if not writer.is_closing():
+                writer.write(encode([REQUEST, self._sent + 1, ["stop", [], {}]]))
+            writer.close()
+            with contextlib.suppress(OSError):
+                await asyncio.wait_for(writer.wait_closed(), 1)

@@ -1,0 +1,89 @@
+"""``cosim serve-agent``: the agent that the command line names, for whoever connects."""
+
+import socket
+import threading
+from typing import Any, Literal, get_args, get_origin
+
+from agents import CurveAgent
+from agents.registry import find_agent, parameters
+from cosim.controller import REMOTE, AgentSpec
+from cosim.errors import ScenarioError
+from cosim.hosts.answering import answer_calls
+from cosim.simulators.inverter import InverterSimulator
+
+
+class ServedInverter(InverterSimulator):
+    """Takes numbers from the socket, but never a name or a path that could load code."""
+
+    def __init__(self, served: AgentSpec) -> None:
+        super().__init__()
+        self._served = served
+        self._cls = find_agent(served.agent)
+
+    def _spec(self, agent: Any, params: dict[str, Any]) -> AgentSpec:
+        served = self._served
+        names = (served.label.lower(), self._cls.__name__.lower(), REMOTE)
+        if agent is not None and str(agent).lower() not in names:
+            raise ScenarioError(
+                f'this host serves "{served.label}", not "{agent}". '
+                'Name that in the scenario, or agent = "remote".'
+            )
+        for name, value in params.items():
+            if name in served.params:
+                if _without_folder(value) != _without_folder(served.params[name]):
+                    raise ScenarioError(
+                        f"this host was started with {name} = {served.params[name]!r}, and the "
+                        f"scenario says {value!r}. Make them agree, or leave one out."
+                    )
+            elif not (_is_numeric(value) or value in self._words(name)):
+                raise ScenarioError(
+                    f"the text given for {name} is not taken over the socket. "
+                    f"Give it to the host: cosim serve-agent --set {name}=..."
+                )
+        return AgentSpec(served.agent, params | served.params)
+
+    def _words(self, name: str) -> tuple[Any, ...]:
+        """The texts that the agent's own code offers for a parameter."""
+        if name == "curve" and issubclass(self._cls, CurveAgent):
+            return ("droop", "smooth")
+        if (parameter := parameters(self._cls)[0].get(name)) is None:
+            return ()
+        is_choice = get_origin(parameter.annotation) is Literal
+        return (parameter.default, *(get_args(parameter.annotation) if is_choice else ()))
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_numeric, value))
+    return value is None or isinstance(value, int | float)
+
+
+def _without_folder(value: Any) -> Any:
+    """The same "file.py:Class" lies in different folders on two machines."""
+    is_code = isinstance(value, str) and ".py:" in value
+    return value.replace("\\", "/").rpartition("/")[2] if is_code else value
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
+    except (OSError, OverflowError) as error:
+        raise ScenarioError(
+            f"Cannot listen on {host}:{port} ({error}). Choose another --port or --host."
+        ) from None
+
+
+def serve(listener: socket.socket, served: AgentSpec, once: bool = False) -> None:
+    """Each connection gets a fresh agent and a thread, so that one that hangs blocks no other."""
+    with listener:
+        listener.settimeout(0.5)  # on Windows, Ctrl-C does not interrupt accept
+        while True:
+            try:
+                connection, _ = listener.accept()
+            except TimeoutError:
+                continue
+            if once:
+                return answer_calls(connection, ServedInverter(served))
+            job = (connection, ServedInverter(served))
+            threading.Thread(target=answer_calls, args=job, daemon=True).start()

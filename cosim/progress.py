@@ -1,0 +1,27 @@
+"""A progress bar on standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(what: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the count so far. By default, shown on a terminal only."""
+    if not (sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda done: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (what, progress.BarColumn(), progress.MofNCompleteColumn())
+    with progress.Progress(
+        *columns,
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+    ) as bar:
+        task = bar.add_task(what, total=total)
+        yield lambda done: bar.update(task, completed=done)

@@ -1,0 +1,131 @@
+"""`Result`: what a run returns, and what `load` reads back."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cosim.errors import ScenarioError
+from cosim.results import folder as on_disk
+from cosim.results.spreadsheet import write_csv
+from cosim.results.text import run_text
+from cosim.scenario.saving import to_toml
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """``summary`` is a dict and the traces are pandas objects indexed by ``time_s``.
+
+    ``folder`` is where it is saved, or None. A saved trace is read when it is first used.
+    """
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        folder: Path | None,
+        frames: dict[str, pd.DataFrame] | None = None,
+        tables: dict[str, Any] | None = None,
+    ) -> None:
+        self.summary, self.folder = summary, folder
+        self._frames, self._tables = frames or {}, tables
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._frames:
+            assert self.folder is not None
+            self._frames[name] = on_disk.read_table(self.folder, name)
+        return self._frames[name]
+
+    def _trace(self, name: str) -> pd.DataFrame:
+        if name not in self.summary["traces"]:
+            raise ScenarioError(f'{name} was not recorded. Add "{name}" to record.traces.')
+        if (frame := self._table(name)).index.name != "time_s":
+            frame = self._frames[name] = frame.set_index("time_s")
+        return frame
+
+    @property
+    def v_pu(self) -> pd.DataFrame:
+        """Each inverter's true voltage, without measurement noise. NaN on a dead bus."""
+        return self._trace("v_pu")
+
+    @property
+    def q_mvar(self) -> pd.DataFrame:
+        """Each inverter's reactive power in force."""
+        return self._trace("q_mvar")
+
+    @property
+    def q_max_mvar(self) -> pd.DataFrame:
+        """The half-width of each inverter's Ω."""
+        return self._trace("q_max_mvar")
+
+    @property
+    def p_mw(self) -> pd.DataFrame:
+        return self._trace("p_mw")
+
+    @property
+    def v_uncontrolled_pu(self) -> pd.DataFrame:
+        """Each inverter's voltage at the same tick with every q at 0."""
+        return self._trace("v_uncontrolled_pu")
+
+    @property
+    def bus_v_pu(self) -> pd.DataFrame:
+        """A column per bus, as the user's file numbers it."""
+        buses = self._table("buses")
+        return self._trace("bus_v_pu").rename(columns={b: int(b) for b in buses.bus[buses.numbered]})
+
+    @property
+    def losses_mw(self) -> pd.Series:
+        return self._trace("losses_mw")["losses_mw"]
+
+    @property
+    def objective(self) -> pd.Series:
+        """The paper's F(q(t)), on the linear model."""
+        return self._trace("objective")["objective"]
+
+    @property
+    def inverters(self) -> pd.DataFrame:
+        """Each inverter's settings, with any "auto" as a number, and its totals."""
+        return self._table("inverters").drop(columns=["curve_v_pu", "curve_q_mvar"]).set_index("name")
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario with its defaults filled in. Paths count from the folder, if it has one."""
+        return tomllib.loads(self._scenario_text())
+
+    def _scenario_text(self) -> str:
+        if self.folder is None:
+            return to_toml(self._tables or {}, None)
+        try:
+            return (self.folder / "scenario.toml").read_text("utf-8-sig")
+        except (OSError, ValueError):
+            raise ScenarioError(f"{self.folder} has lost its scenario.toml. Restore it.") from None
+
+    def plot(self) -> "Figure":
+        """v and q over time."""
+        from cosim.reporting.over_time import over_time
+
+        return over_time([self])
+
+    def to_csv(self, folder: str | os.PathLike[str]) -> None:
+        """Write each trace and the inverters as CSV, with names that no spreadsheet will run."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name in self.summary["traces"]:
+            write_csv(self._trace(name).reset_index(), Path(folder, f"{name}.csv"))
+        write_csv(self.inverters.reset_index(), Path(folder, "inverters.csv"))
+
+    def __repr__(self) -> str:
+        return run_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        from cosim.reporting.page import notebook_html
+
+        return notebook_html(self)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """A result that a run saved with ``out``."""
+    path = Path(folder).absolute()
+    return Result(on_disk.read_summary(path), path)

@@ -1,0 +1,75 @@
+"""Under steady conditions: has q come to rest, does it keep swinging, or is it too soon to say?"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cosim.results.envelope import Envelope
+
+SETTLED = 1e-4
+"""q has settled once it stays within this share of the rating."""
+STILL = 1e-7
+"""Movement under this share of the rating is the power flow's rounding."""
+
+
+def classify(q: np.ndarray, cycle: int) -> str:
+    """``q`` is over the rating, a row per tick; ``cycle`` ticks let every inverter answer once.
+
+    The second half is cut into four windows, and the swing in each is compared with the last.
+    A swing that is dying out, however slowly, is "unsettled". One that heads for a size other
+    than zero, however small, is "oscillating".
+    """
+    width = max(len(q) // 8, 2 * cycle)
+    if len(q) > 2 * cycle and np.ptp(q[-width - 1 :], axis=0).max() <= STILL:
+        return "converged"
+    if len(q) <= 4 * width:
+        return "unsettled"
+    half = q[-4 * width - 1 :]
+    windows = [half[k * width : (k + 1) * width + 1] for k in range(4)]
+    swings = [float(np.ptp(window, axis=0).max()) for window in windows]
+    busiest = half[:, np.ptp(windows[-1], axis=0).argmax()]
+    turns_back = np.abs(np.diff(busiest)).sum() >= 2.5 * np.ptp(busiest)
+    if turns_back and _sustained(swings):
+        return "oscillating"
+    if swings[3] < min(SETTLED, swings[2]):
+        ratio = swings[3] / swings[2]
+        if turns_back or swings[3] * ratio / (1 - ratio) < SETTLED:
+            return "converged"
+    return "unsettled"
+
+
+def _sustained(swings: list[float]) -> bool:
+    drops = [a - b for a, b in pairwise(swings)]
+    if min(drops) <= 1e-7 * swings[3]:
+        return max(swings[2:]) >= 0.9 * max(swings[:2])
+    # Aitken's extrapolation gives the size that a geometric approach ends at.
+    return all(
+        first > second and swing - second**2 / (first - second) > 0.9 * swings[3]
+        for (first, second), swing in zip(pairwise(drops), swings[2:], strict=True)
+    )
+
+
+def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
+    """With noise, q never rests; the run has converged once the mean voltages stop drifting."""
+    width = len(v) // 4
+    if width < 4 * cycle:
+        return "unsettled"
+    v = np.nan_to_num(v)
+    drift = np.abs(v[-width:].mean(axis=0) - v[-2 * width : -width].mean(axis=0)).max()
+    return "converged" if drift <= noise_pu else "unsettled"
+
+
+class Settling:
+    """When q came to stay: exact for 1,000 ticks from ``start``, and within 1 % after that."""
+
+    def __init__(self, start: int, steps: int, columns: int) -> None:
+        later = 1000 * 1.01 ** np.arange(1200)
+        edges = start + np.unique(np.r_[np.arange(1000), later].astype(int))
+        self._envelope = Envelope(edges[edges < max(steps, start + 1)], columns)
+        self.add = self._envelope.add
+
+    def steps(self, final: np.ndarray) -> int:
+        envelope = self._envelope
+        away = np.maximum(envelope.high - final, final - envelope.low).max(axis=1) > SETTLED
+        first_still = min(np.flatnonzero(away).max(initial=-1) + 1, len(away) - 1)
+        return int(envelope.edges[first_still] - envelope.edges[0])

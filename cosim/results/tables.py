@@ -1,0 +1,81 @@
+"""The small tables from which a report is drawn without the network at hand."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from cosim.analysis.laws import Law, law_of
+from cosim.errors import RunError
+from cosim.results.statistics import Statistics
+from cosim.study.prepare import Study
+from grid.linear import linear_model
+
+
+def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame]:
+    overview, feeder_overview = statistics.overview()
+    last = max(statistics.ticks - 1, 0)
+    return {
+        "buses": _buses(study, statistics, last),
+        "inverters": _inverters(study, statistics, last),
+        "overview": overview,
+        "feeder_overview": feeder_overview,
+    }
+
+
+def _buses(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
+    network, labels = study.timeline.stage_at(tick).network, study.feeder.labels
+    tree, nodes = linear_model(network).tree, network.node_of_bus
+    bus_of_node = np.full(network.size + 1, -1)
+    bus_of_node[nodes[::-1]] = np.arange(len(nodes))[::-1]
+    bus_of_node[-1] = -1
+    parent = np.append(tree.parent, -1)[nodes]
+    while (unnamed := (parent >= 0) & (bus_of_node[parent] < 0)).any():
+        parent[unnamed] = tree.parent[parent[unnamed]]
+    fused = (bus_of_node[nodes] != np.arange(len(nodes))) & (nodes >= 0)
+    columns = {
+        "bus": [str(label) for label in labels],
+        "numbered": [isinstance(label, int) for label in labels],
+        "parent": np.where(fused, bus_of_node[nodes], bus_of_node[parent]),
+        "distance": np.append(tree.distance_km, np.nan)[nodes],
+    }
+    for suffix, tally in (("", statistics.controlled), ("_uncontrolled", statistics.uncontrolled)):
+        columns |= {
+            f"v{suffix}_low": tally.low,
+            f"v{suffix}_high": tally.high,
+            f"final_v{suffix}_low": tally.end_low,
+            f"final_v{suffix}_high": tally.end_high,
+            f"time_outside{suffix}_s": tally.ticks_outside * study.step_s,
+        }
+    return pd.DataFrame(columns)
+
+
+def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
+    rows = []
+    for inverter in study.inverters:
+        spec = inverter.plan.spec_at(tick)
+        try:
+            law = law_of(inverter, tick)
+        except RunError:  # the run has reported it
+            law = Law("unknown")
+        has_curve = law.kind not in ("unknown", "none")
+        deadband = np.clip(law.curve.deadband, -0.2, 0.2) if has_curve else np.full(2, np.nan)
+        errors = np.unique(np.r_[np.linspace(-0.2, 0.2, 81), deadband]) if has_curve else []
+        gamma = law.gamma if law.kind in ("d2", "d3", "ieee1547") else np.nan
+        rows.append(
+            {
+                "name": inverter.name,
+                "bus": str(study.feeder.labels[inverter.bus]),
+                "s_mva": inverter.s_mva,
+                "agent": spec.label,
+                "params": json.dumps(spec.params, default=lambda value: type(value).__name__),
+                "host": inverter.host,
+                "slope": law.curve.max_slope if has_curve else np.nan,
+                "gamma": gamma,
+                "deadband_low_pu": law.v_nom_pu + deadband[0],
+                "deadband_high_pu": law.v_nom_pu + deadband[1],
+                "curve_v_pu": [law.v_nom_pu + float(e) for e in errors],
+                "curve_q_mvar": [float(law.curve(float(e))) for e in errors],
+            }
+        )
+    return pd.DataFrame(rows).assign(**statistics.by_inverter())

@@ -1,0 +1,198 @@
+"""A run's summary in words, for the terminal and for the report."""
+
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from grid.errors import listing
+
+WIDTH = 96
+
+
+def json_safe(value: Any) -> Any:
+    """In Python's own types, with None for what is not finite."""
+    if isinstance(value, dict):
+        return {key: json_safe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_safe(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """Names from files must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def number(value: float | None, spec: str = ".4g") -> str:
+    return "none" if value is None else format(value, spec)
+
+
+def span(low: float | None, high: float | None) -> str:
+    return "unknown" if low is None or high is None else f"{low:.4f} to {high:.4f} p.u."
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def layout(parts: Sequence[str | Sequence[Sequence[str]]]) -> str:
+    """Paragraphs and tables, one under the other."""
+    lines: list[str] = []
+    for part in parts:
+        if isinstance(part, str):
+            lines += _wrap(part, "", "  ")
+        elif part:
+            widths = [max(map(len, column)) + 2 for column in zip(*part, strict=True)]
+            lines += [""] if lines and lines[-1] else []
+            for *cells, last in part:
+                lead = "  " + "".join(c.ljust(w) for c, w in zip(cells, widths, strict=False))
+                lines += _wrap(last, lead, " " * len(lead)) or [lead.rstrip()]
+            lines.append("")
+    return printable("\n".join(lines).rstrip())
+
+
+def _wrap(text: str, first: str, rest: str) -> list[str]:
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def headline(summary: dict[str, Any]) -> str:
+    s = summary
+    match s["status"]:
+        case "converged" if s["steps_to_settle"] is None:
+            return "CONVERGED: the inverters settled, to within their noise."
+        case "converged":
+            after = " after the last event" if s["events"] else ""
+            return f"CONVERGED: the inverters settled in {counted(s['steps_to_settle'], 'step')}{after}."
+        case "oscillating" if s["steady"]:
+            return f"OSCILLATING: the inverters hunt, by {s['swing_mvar']:.3g} Mvar."
+        case "oscillating":
+            time = duration(s["with_control"]["time_hunting_s"])
+            return f"OSCILLATING: the inverters hunt for {time} of the run."
+        case "tracking":
+            return "TRACKING: the inverters follow the profiles without hunting."
+        case "unsettled":
+            return "UNSETTLED: q is still on its way. Run more steps to see where it ends."
+    return f"INCOMPLETE: stopped after {s['steps']:,} of {counted(s['steps_planned'], 'step')}."
+
+
+def limits_sentence(summary: dict[str, Any]) -> tuple[bool, str]:
+    """Whether the limits are kept (under steady conditions: in the end), and that in words."""
+    own, (least, most) = summary["with_control"], summary["limits_pu"]
+    band = f"{least:g} to {most:g} p.u."
+    if not own["time_outside_limits_s"]:
+        return True, f"Every bus keeps the limits, {band}"
+    time = duration(own["time_outside_limits_s"])
+    ends_inside = least - 1e-9 <= own["final_v_min_pu"] and own["final_v_max_pu"] <= most + 1e-9
+    if summary["steady"] and ends_inside:
+        return True, f"Every bus ends within the limits, {band}, after {time} outside them."
+    buses = own["buses_outside_limits"]
+    return False, (
+        f"The limits, {band}, are broken for {time}, at {counted(len(buses), 'bus')} "
+        f"({listing(buses, 5)})."
+    )
+
+
+def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    s, rows = summary, []
+    if prediction := s["prediction"]:
+        steps, gain = prediction["expected_steps_to_settle"], prediction["loop_gain"]
+        details = [f"loop gain up to {gain:.3f}"] if gain is not None else []
+        details += [f"about {counted(steps, 'step')} to settle"] if steps and s["steady"] else []
+        rows.append(("Predicted", ", ".join([prediction["verdict"], *details])))
+    if s["steady"]:
+        rows.append(("Swing at the end", f"{s['swing_mvar']:.3g} Mvar"))
+    if (distance := s["distance_to_optimum_mvar"]) is not None:
+        rows.append(("From the optimum", f"{distance:.3g} Mvar"))
+    for k, episode in enumerate(s["hunting_episodes"][:4]):
+        when = f"{episode['start_s']:.10g} to {episode['end_s']:.10g} s"
+        who = listing(episode["inverters"], 5)
+        rows.append(("" if k else "Hunting", f"{when}, {episode['swing_mvar']:.3g} Mvar: {who}"))
+    if s["hunting_episode_count"] > 4:
+        rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
+    if s["clipped_setpoints"]:
+        rows.append(("Clipped", f"{counted(s['clipped_setpoints'], 'setpoint')} outside capacity"))
+    reasons = "; ".join(f"{why}: {counted(n, 'tick')}" for why, n in s["runpp_ticks"].items())
+    rows.append(("Solver", s["solver"] + (f" ({reasons})" if reasons else "")))
+    return rows + locality_facts(s)
+
+
+def locality_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if wiring := summary["wiring"]:
+        fine = (
+            f"{counted(wiring['inverter_simulators'], 'inverter simulator')}, each connected to "
+            f"the grid alone; in: {', '.join(wiring['received'])}; out: {', '.join(wiring['sent'])}"
+        )
+        rows.append(("Wiring", fine if wiring["local"] else listing(wiring["faults"], 3)))
+    if replay := summary["replay"]:
+        fine = (
+            f"{counted(replay['inverters'], 'agent')}, each alone in a fresh process, gave the "
+            f"same {counted(replay['setpoints'], 'setpoint')}"
+        )
+        if skipped := replay["not_replayed"]:
+            fine += f"; not replayed, since only their hosts have the law: {listing(skipped)}"
+        rows.append(("Replay", fine if replay["local"] else listing(replay["faults"], 3)))
+    return rows
+
+
+def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """Rows of (what, with control, without)."""
+
+    def column(own: dict[str, Any]) -> dict[str, str]:
+        cells = {}
+        if summary["steady"]:
+            cells["Voltage at the end"] = span(own["final_v_min_pu"], own["final_v_max_pu"])
+            cells["Losses at the end"] = f"{number(own['final_losses_mw'])} MW"
+        if not summary["steady"] or summary["events"]:
+            cells["Voltage over the run"] = span(own["v_min_pu"], own["v_max_pu"])
+            cells["Losses"] = f"{own['losses_mwh']:.4g} MWh"
+            cells["Reactive energy"] = f"{own['reactive_energy_mvarh']:.4g} Mvarh"
+            cells["Hunting"] = duration(own["time_hunting_s"])
+        buses = counted(len(own["buses_outside_limits"]), "bus")
+        cells["Outside the limits"] = f"{duration(own['time_outside_limits_s'])}, {buses}"
+        cells["An inverter saturated"] = duration(own["time_saturated_s"])
+        if summary["without_control"]["time_unsolved_s"]:
+            cells["No power-flow solution"] = duration(own["time_unsolved_s"])
+        return cells
+
+    own, bare = column(summary["with_control"]), column(summary["without_control"])
+    return [(what, own[what], bare[what]) for what in own]
+
+
+def advice(summary: dict[str, Any]) -> list[str]:
+    """The prediction's advice, less that against hunting which did not come to pass."""
+    prediction = summary["prediction"] or {"advice": [], "voltage_advice": []}
+    calm = summary["status"] in ("converged", "tracking") and not summary["hunting_episode_count"]
+    sentences = [] if calm else list(prediction["advice"])
+    if not sentences and summary["status"] == "oscillating":
+        sentences.append("Lower the agents' gain or step, or shorten their delay.")
+    return sentences + prediction["voltage_advice"]
+
+
+def run_text(summary: dict[str, Any], warnings: bool = True) -> str:
+    s = summary
+    parts: list[Any] = [f"{s['scenario']}  {headline(s)}"]
+    if s["error"]:
+        parts.append(s["error"])
+    if s["steps"]:
+        parts += [limits_sentence(s)[1], *(f"> {sentence}" for sentence in advice(s))]
+        parts += [[("", "With control", "Without control"), *comparison(s)], facts(s)]
+    parts += [f"Warning: {text}" for text in s["warnings"] if warnings]
+    return layout(parts + [f"Note: {text}" for text in s["notes"]])

@@ -1,0 +1,60 @@
+"""Voltages and losses over every tick of a run, with control or without."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.results.envelope import Envelope
+from cosim.study.prepare import Study
+
+
+class VoltageTally:
+    """The run's *end* is its last ``end_ticks`` ticks, enough to hold a whole swing."""
+
+    def __init__(self, study: Study, edges: np.ndarray, end_ticks: int) -> None:
+        self._study = study
+        self._end_start = study.steps - end_ticks
+        buses = len(study.feeder.labels)
+        self.low, self.high, self.end_low, self.end_high = np.full((4, buses), np.nan)
+        self.ticks_outside = np.zeros(buses, int)
+        self.envelope = Envelope(edges, 2)
+        self._any_outside = self._unsolved = 0
+        self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
+
+    def add(self, start: int, bus_v: np.ndarray, losses_mw: np.ndarray) -> None:
+        low, high = np.fmin.reduce(bus_v), np.fmax.reduce(bus_v)
+        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
+        extremes = np.c_[np.fmin.reduce(bus_v, axis=1), np.fmax.reduce(bus_v, axis=1)]
+        self.envelope.add(start, extremes)
+        limits = self._study.scenario.limits
+        least, most = limits.v_min_pu - 1e-9, limits.v_max_pu + 1e-9
+        if len(suspects := np.flatnonzero((low < least) | (high > most))):
+            outside = (bus_v[:, suspects] < least) | (bus_v[:, suspects] > most)
+            self.ticks_outside[suspects] += outside.sum(axis=0)
+            self._any_outside += int(outside.any(axis=1).sum())
+        end = bus_v[min(max(self._end_start - start, 0), len(bus_v) - 1) :]
+        if start <= self._end_start:  # until the end is reached, the latest row stands for it
+            self.end_low, self.end_high, self._end_losses_mw = end[-1], end[-1], losses_mw[:0]
+        self.end_low = np.fmin(self.end_low, np.fmin.reduce(end))
+        self.end_high = np.fmax(self.end_high, np.fmax.reduce(end))
+        self._unsolved += int(np.isnan(losses_mw).sum())
+        self._losses_mw_sum += float(np.nansum(losses_mw))
+        self._end_losses_mw = np.r_[self._end_losses_mw, losses_mw[-len(end) :]]
+
+    def summary(self) -> dict[str, Any]:
+        labels, step_s = self._study.feeder.labels, self._study.step_s
+        solved = not np.isnan(self.low).all()
+        outside = np.argsort(-self.ticks_outside, kind="stable")
+        return {
+            "v_min_pu": np.fmin.reduce(self.low),
+            "v_max_pu": np.fmax.reduce(self.high),
+            "v_min_bus": labels[np.nanargmin(self.low)] if solved else None,
+            "v_max_bus": labels[np.nanargmax(self.high)] if solved else None,
+            "final_v_min_pu": np.fmin.reduce(self.end_low),
+            "final_v_max_pu": np.fmax.reduce(self.end_high),
+            "time_outside_limits_s": self._any_outside * step_s,
+            "buses_outside_limits": [labels[k] for k in outside if self.ticks_outside[k]],
+            "losses_mwh": self._losses_mw_sum * step_s / 3600,
+            "final_losses_mw": self._end_losses_mw.mean(),
+            "time_unsolved_s": self._unsolved * step_s,
+        }

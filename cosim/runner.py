@@ -1,0 +1,218 @@
+"""`run`: a scenario through an engine to a `Result`."""
+
+import logging
+import os
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim import __version__
+from cosim.analysis.analyze import Prediction
+from cosim.engines.direct import run_direct
+from cosim.engines.pace import Pace
+from cosim.errors import RunError, ScenarioError
+from cosim.interrupts import uninterrupted
+from cosim.locality import Replay
+from cosim.plant import Block, Plant
+from cosim.progress import progress_bar
+from cosim.results import folder as on_disk
+from cosim.results.result import Result
+from cosim.results.statistics import Statistics
+from cosim.results.tables import build_tables
+from cosim.results.text import json_safe, printable
+from cosim.results.traces import Traces
+from cosim.scenario.loading import ScenarioLike
+from cosim.scenario.model import as_tables
+from cosim.scenario.saving import to_toml
+from cosim.study.prepare import Study, prepare
+from grid import limits
+
+log = logging.getLogger("cosim")
+
+
+def run(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    verify_locality: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Run a scenario: a path, a bundled name, a dict or a `Scenario`.
+
+    With ``out``, traces stream to that folder, which also gets the summary and the report.
+    ``overrides`` sets keys such as "control.alpha". ``progress`` shows a bar; by default, on
+    a terminal. Raises `ScenarioError` before the run and `RunError` during it. After a failure
+    or Ctrl-C, the rows so far are saved and marked incomplete.
+    """
+    folder = None if out is None else Path(out).absolute()
+    if folder:
+        on_disk.check_free(folder, overwrite)
+    study = prepare(scenario, overrides)
+    for warning in study.findings.warnings:
+        log.warning(printable(warning))
+    return Run(study, folder, verify_locality).execute(progress)
+
+
+class Run:
+    def __init__(
+        self,
+        study: Study,
+        folder: Path | None = None,
+        verify_locality: bool = False,
+        predict: bool = True,
+    ) -> None:
+        self._study, self._folder = study, folder
+        self._statistics, self._traces = Statistics(study), Traces(study, folder)
+        _check_size(study, 0 if folder else self._traces.planned_values, verify_locality)
+        self._prediction: dict[str, Any] | None = None
+        self._optimum: np.ndarray | None = None
+        prediction = Prediction(study)
+        prediction.settle_auto()
+        # Without a power flow there is nothing to predict, and the run will say why.
+        if predict and prediction.cases:
+            self._prediction, self._optimum = prediction.summary(), prediction.final_q
+        self._replay = Replay(study) if verify_locality else None
+        self._evidence: dict[str, Any] = {"wiring": None, "replay": None}
+        self._plant = Plant(study, self._record)
+        self._tables = as_tables(study.scenario, defaults=True)
+        self._tables["run"].pop("duration_s", None)
+        self._tables["run"]["steps"] = study.steps
+        self._elapsed_s = 0.0
+
+    def _record(self, block: Block) -> None:
+        self._statistics.add(block)
+        self._traces.add(block)
+        if self._replay:
+            self._replay.add(block)
+
+    def execute(self, progress: bool | None = False) -> Result:
+        try:
+            if self._folder:
+                on_disk.clear(self._folder)
+                text = to_toml(self._tables, self._folder)
+                (self._folder / "scenario.toml").write_text(text, "utf-8")
+                on_disk.write_summary(self._folder, self._summary("The run has not finished."))
+            try:
+                self._simulate(progress)
+            except KeyboardInterrupt:
+                self._finish("Stopped with Ctrl-C.")
+                raise
+            except RunError as error:
+                error.result = self._finish(str(error))
+                raise
+            return self._finish(None)
+        except OSError as error:
+            if self._folder is None:
+                raise
+            raise RunError(f"{self._folder} cannot be written ({error}). Free some space.") from error
+
+    def _simulate(self, progress: bool | None) -> None:
+        study = self._study
+        with progress_bar("Steps", study.steps, progress) as show:
+            pace = Pace(study, show)
+            try:
+                if study.scenario.run.engine == "direct":
+                    run_direct(self._plant, pace)
+                else:
+                    from cosim.engines.worlds import run_mosaik
+
+                    run_mosaik(self._plant, pace, lambda w: self._evidence.update(wiring=w))
+            finally:
+                self._plant.flush()
+                self._elapsed_s = pace.elapsed_s
+        if pace.worst_lag_s > max(0.1, study.step_s * (study.scenario.run.rt_factor or 0)):
+            study.findings.warnings.append(f"The run fell {pace.worst_lag_s:.2g} s behind real time.")
+        if self._replay:
+            self._evidence["replay"] = self._replay.verdict()
+        for found in self._evidence.values():
+            if found and not found["local"]:
+                raise RunError(
+                    f"The agents are not local: {found['faults'][0]}. Look for state that "
+                    "instances share, such as a class attribute or a global, and for randomness "
+                    "that does not come from the nameplate's seed."
+                )
+
+    def _summary(self, error: str | None) -> dict[str, Any]:
+        study, ticks = self._study, self._statistics.ticks
+        complete, by_runpp = ticks == study.steps, dict(self._plant.runpp_rows)
+        solver = "tuned + runpp" if by_runpp else "tuned"
+        if study.scenario.grid.model == "linear":
+            solver = "linear"
+        elif by_runpp and sum(by_runpp.values()) >= ticks:
+            solver = "runpp"
+        prediction = self._prediction and dict(self._prediction)
+        notes = prediction.pop("notes") if prediction else study.findings.notes
+        if prediction:
+            del prediction["warnings"]
+        summary = {
+            "format_version": on_disk.FORMAT_VERSION,
+            "scenario": study.name,
+            "complete": complete,
+            "error": error,
+            **self._statistics.summary(complete, self._optimum),
+            "steps": ticks,
+            "steps_planned": study.steps,
+            "step_s": study.step_s,
+            "start": study.window.start,
+            "steady": not study.varying,
+            "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
+            "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
+            "inverters": len(study.inverters),
+            "buses": len(study.feeder.labels),
+            "distance_unit": "km" if study.feeder.has_lengths else "lines",
+            "engine": study.scenario.run.engine,
+            "solver": solver,
+            "runpp_ticks": by_runpp,
+            "elapsed_s": self._elapsed_s,
+            "prediction": prediction,
+            **self._evidence,
+            "traces": self._traces.names,
+            "warnings": study.findings.warnings,
+            "notes": notes,
+            "versions": _versions(),
+        }
+        return dict(json_safe(summary))
+
+    def _finish(self, error: str | None) -> Result:
+        with uninterrupted():
+            frames = build_tables(self._study, self._statistics)
+            for name, (time_s, columns, values) in self._traces.finish().items():
+                frames[name] = pd.DataFrame(values, pd.Index(time_s, name="time_s"), columns)
+            result = Result(self._summary(error), self._folder, frames, self._tables)
+            if self._folder:
+                for name in on_disk.TABLES:
+                    frames[name].to_parquet(self._folder / f"{name}.parquet")
+                on_disk.write_summary(self._folder, result.summary)
+        if self._folder:
+            from cosim.reporting.page import write_beside
+
+            write_beside(result)
+        return result
+
+
+def _check_size(study: Study, in_memory: int, verify_locality: bool) -> None:
+    if in_memory > limits.VALUES_IN_MEMORY:
+        raise ScenarioError(
+            f"record: the traces would take {in_memory * 8e-9:,.0f} GB of memory. Stream them to "
+            "a folder with out, or record less with record.traces and record.every_s."
+        )
+    if verify_locality and 6 * study.steps * len(study.inverters) > limits.VALUES_IN_MEMORY:
+        raise ScenarioError(
+            "The locality replay holds every observation in memory, and this run has too many. "
+            "Verify a shorter one (run.steps)."
+        )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("mosaik", "pandapower", "numpy", "scipy", "numba", "pandas", "pyarrow")
+    own = {"voltvar-cosim": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in libraries}

@@ -1,0 +1,241 @@
+"""The scenario's keys, their types and their defaults."""
+
+import datetime as dt
+import os
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from cosim.errors import ScenarioError
+from cosim.scenario.wording import explain
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _several(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+def _adopt(value: Any) -> Any:
+    return _word(value) if _word(value) in ("all", "none") else _several(value)
+
+
+def _host(value: str) -> str:
+    if value not in ("local", "process"):
+        split_address(value)
+    return value
+
+
+def split_address(host: str) -> tuple[str, int]:
+    name, _, port = host.removeprefix("tcp://").rpartition(":")
+    if not (host.startswith("tcp://") and name and port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError('should be "local", "process" or "tcp://host:port"')
+    return name.strip("[]"), int(port)
+
+
+Word = BeforeValidator(_word)
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+PowerFactor = Annotated[Number, Field(gt=0, le=1)]
+Voltage = Annotated[Number, Field(ge=0.5, le=1.5)]
+Label = Whole | str
+Name = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
+Names = Annotated[list[Name], BeforeValidator(_several)]
+Trace = Literal[
+    "v_pu",
+    "q_mvar",
+    "q_max_mvar",
+    "p_mw",
+    "bus_v_pu",
+    "v_uncontrolled_pu",
+    "losses_mw",
+    "objective",
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        folded = {_word(key): value for key, value in data.items()}
+        if len(folded) < len(data):
+            raise ValueError("has one key twice, in different letter case")
+        return folded
+
+
+class Grid(Section):
+    source: Annotated[Any, BeforeValidator(_path)] = None
+    load_scale: NotNegative = 1.0
+    pv_scale: NotNegative = 1.0
+    slack_v_pu: Voltage | None = None
+    model: Annotated[Literal["ac", "linear"], Word] = "ac"
+    solver: Annotated[Literal["auto", "runpp"], Word] = "auto"
+    options: dict[str, Any] | None = None
+    base_kv: Annotated[Positive, Field(le=1200)] | None = None
+    slack_bus: Label | None = None
+    load_power_factor: PowerFactor | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class PerInverter(Section):
+    """Keys of [fleet] that an [[inverter]] may override."""
+
+    host: Annotated[str, Word, AfterValidator(_host)] | None = None
+    timeout_s: Positive | None = None
+    min_power_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
+    period_s: Positive | None = None
+    offset_s: NotNegative | None = None
+    delay_s: NotNegative | None = None
+    noise_pu: Annotated[NotNegative, Field(le=0.1)] | None = None
+
+
+class Fleet(PerInverter):
+    adopt: Annotated[Literal["all", "none"] | list[str], BeforeValidator(_adopt)] = "all"
+
+
+class Inverter(PerInverter):
+    name: Name | None = None
+    bus: Label | None = None
+    s_mva: Positive | None = None
+    p_mw: NotNegative | None = None
+    control: dict[str, Any] | None = None
+
+
+class Profile(Section):
+    file: Annotated[str, BeforeValidator(_path)] | None = None
+    data: Any = None
+    sheet: str | None = None
+    column: Label | None = None
+    columns: dict[str, Label] | None = None
+    scale: Number | Annotated[Literal["peak"], Word] | None = None
+    unit: Annotated[Literal["factor", "mw", "kw", "w"], Word] | None = None
+    interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
+    gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
+    step_s: Positive | None = None
+    time_column: Label | list[Label] | None = None
+    time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Word] | None = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"], Word] | None = None
+    timezone: str | None = None
+    decimal: Literal[".", ","] | None = None
+    align: Annotated[Literal["clock", "start"], Word] = "clock"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, value: Any) -> Any:
+        if isinstance(value, dict | cls):
+            return value
+        return {"file": value} if isinstance(value, str | os.PathLike) else {"data": value}
+
+
+class Profiles(Section):
+    pv: Profile | None = None
+    load: Profile | None = None
+    simbench: bool = False
+
+
+class Event(Section):
+    at_s: NotNegative | None = None
+    load_scale: NotNegative | None = None
+    pv_scale: NotNegative | None = None
+    slack_v_pu: Voltage | None = None
+    tap_pos: Whole | None = None
+    closed: bool | None = None
+    in_service: bool | None = None
+    control: dict[str, Any] | None = None
+    inverter: Names | None = None
+    load: Names | None = None
+    substation: Label | None = None
+    trafo: Label | None = None
+    switch: Label | None = None
+    line: Label | tuple[Label, Label] | None = None
+
+
+class Run(Section):
+    steps: Annotated[Whole, Field(gt=0)] | None = None
+    duration_s: Positive | None = None
+    step_s: Annotated[Number, Field(ge=1e-4)] = 1.0
+    start: NotNegative | str | dt.datetime | dt.date | dt.time | None = None
+    engine: Annotated[Literal["mosaik", "direct"], Word] = "mosaik"
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    rt_factor: Positive | None = None
+
+
+class Limits(Section):
+    v_min_pu: Voltage = 0.95
+    v_max_pu: Voltage = 1.05
+
+
+class Record(Section):
+    traces: Annotated[list[Annotated[Trace, Word]], BeforeValidator(_several)] | None = None
+    every_s: Positive | None = None
+    buses: Annotated[list[Label], BeforeValidator(_several)] | None = None
+
+
+class Scenario(Section):
+    """A scenario's tables as keyword arguments: ``Scenario(grid={"source": "sce42"}, ...)``.
+
+    Keys and types are checked here. What needs the network is checked by the run or analysis.
+    """
+
+    grid: Grid = Grid()
+    control: dict[str, Any] = Field(default_factory=dict)
+    fleet: Fleet = Fleet()
+    inverter: list[Inverter] = Field(default_factory=list)
+    profiles: Profiles = Profiles()
+    event: list[Event] = Field(default_factory=list)
+    run: Run = Run()
+    limits: Limits = Limits()
+    record: Record = Record()
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            raise InvalidKeys(explain(error, Scenario)) from None
+
+
+class InvalidKeys(ScenarioError):
+    def __init__(self, by_place: dict[tuple[Any, ...], str]) -> None:
+        super().__init__(*by_place.values())
+        self.places = list(by_place)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScenarioError, tuple(self.problems)
+
+
+def as_tables(value: Any, defaults: bool = False) -> Any:
+    """A copy in plain dicts and lists. Networks, frames and classes stay the objects they are."""
+    if isinstance(value, BaseModel):
+        keys = [k for k in type(value).model_fields if defaults or k in value.model_fields_set]
+        value = {key: getattr(value, key) for key in keys}
+    if type(value) is dict:
+        return {k: as_tables(v, defaults) for k, v in value.items() if v is not None}
+    if isinstance(value, list | tuple):
+        return [as_tables(item, defaults) for item in value]
+    return _path(value)

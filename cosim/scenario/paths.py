@@ -1,0 +1,60 @@
+"""Every place where a scenario names a file, so that all of them can be moved at once."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+
+def _entries(table: Any) -> list[dict[str, Any]]:
+    items = table if isinstance(table, list) else [table]
+    return [item for item in items if type(item) is dict]
+
+
+def controls(tables: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """[control], and the control tables of inverters and events."""
+    for owner in (tables, *_entries(tables.get("inverter")), *_entries(tables.get("event"))):
+        yield from _entries(owner.get("control"))
+
+
+def move_paths(tables: dict[str, Any], move: Callable[[Path], object]) -> None:
+    """Replace each path with ``move(path)``, in place."""
+
+    def moved(text: str) -> str:
+        text = text.strip()
+        return str(move(Path(text if os.sep == "\\" else text.replace("\\", "/"))))
+
+    def replace(table: dict[str, Any], key: str) -> None:
+        if isinstance(table.get(key), str):
+            table[key] = moved(table[key])
+
+    for grid in _entries(tables.get("grid")):
+        source = grid.get("source")
+        name = source.strip().lower() if isinstance(source, str) else ""
+        if name == "sce42" or name.startswith(("pandapower:", "simbench:")):
+            grid["source"] = str(source).strip()
+        else:
+            replace(grid, "source")
+    for profiles in _entries(tables.get("profiles")):
+        for kind in ("pv", "load"):
+            replace(profiles, kind)
+            for profile in _entries(profiles.get(kind)):
+                replace(profile, "file")
+    for control in controls(tables):
+        replace(control, "settings_file")
+        for key in ("agent", "curve"):
+            if isinstance(control.get(key), str):
+                file, _, name = control[key].strip().rpartition(":")
+                if file.lower().endswith(".py"):
+                    control[key] = f"{moved(file)}:{name}"
+
+
+def anchor(tables: dict[str, Any], *folders: Path) -> None:
+    """Make paths absolute, counting from the first folder in which they exist."""
+
+    def absolute(path: Path) -> Path:
+        places = [folder / os.path.expanduser(path) for folder in folders]  # noqa: PTH111
+        found = next((place for place in places if os.path.exists(place)), places[0])  # noqa: PTH110
+        return Path(os.path.abspath(found))  # noqa: PTH100 (resolve would follow links)
+
+    move_paths(tables, absolute)

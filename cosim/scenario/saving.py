@@ -1,0 +1,55 @@
+"""A scenario as TOML that runs again from a result folder."""
+
+import contextlib
+import datetime as dt
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from cosim.scenario.model import as_tables
+from cosim.scenario.paths import move_paths
+
+
+def to_toml(tables: dict[str, Any], folder: Path | None) -> str:
+    """With a folder, paths count from it, and networks and frames are saved in it."""
+    tables = as_tables(tables)
+    base = (folder or Path.cwd()).resolve()
+
+    def relative(path: Path) -> str:
+        with contextlib.suppress(ValueError):  # another drive
+            path = Path(os.path.relpath(path.resolve(), base))
+        return "./sce42" if str(path) == "sce42" else path.as_posix()
+
+    def plain(value: Any) -> Any:
+        if type(value) is dict:
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        if isinstance(value, str | int | float | dt.date | dt.time):
+            return value
+        code = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
+        with contextlib.suppress(TypeError, OSError):
+            if code is value and code.__module__ == "__main__":
+                return f"{relative(Path(inspect.getfile(code)))}:{code.__qualname__}"
+        return f"{code.__module__}:{code.__qualname__}" if code is value else f"<{code.__name__}>"
+
+    move_paths(tables, relative)
+    if not isinstance(net := tables["grid"]["source"], str):
+        tables["grid"]["source"] = "network.json"
+        if folder:
+            import pandapower
+
+            pandapower.to_json(net, str(folder / "network.json"))
+    for kind, profile in tables.get("profiles", {}).items():
+        if isinstance(profile, dict) and "data" in profile:
+            data, profile["file"] = profile.pop("data"), f"{kind}_profile.parquet"
+            if folder:
+                import pandas as pd
+
+                pd.DataFrame(data).rename(columns=str).to_parquet(folder / profile["file"])
+    return tomli_w.dumps({key: plain(table) for key, table in tables.items() if table})

@@ -1,0 +1,85 @@
+"""pydantic's findings in a scenario's own terms."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from grid.errors import suggestion
+
+
+def key_name(place: tuple[Any, ...]) -> str:
+    """("inverter", 0, "bus") is "inverter[1].bus": entries count from 1, as in the file."""
+    return "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f'"{value}"' if isinstance(value, str) else " ".join(repr(value).split())
+    return text if len(text) < 60 else text[:57] + "..."
+
+
+def expectation(error: Mapping[str, Any]) -> str:
+    """What a value should be, as words to follow "should be"."""
+    if error["type"] in ("model_type", "dict_type"):
+        return "a table of keys"
+    text = re.sub(r"^(Input |Value error, |String )(should (be )?)?", "", error["msg"])
+    text = re.sub(r", (unable to|got a) .*", "", text).replace("valid ", "").replace("'", '"')
+    return text.replace("a integer", "a whole number").replace("a boolean", "true or false")
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> dict[tuple[Any, ...], str]:
+    """One message for each place that is wrong."""
+    found: dict[tuple[Any, ...], list[Any]] = {}
+    owners = {}
+    for detail in error.errors():
+        place, owner = _locate(detail["loc"], root)
+        owners[place] = owner
+        found.setdefault(place, []).append(detail)
+    return {place: _message(place, found[place], owners[place], root) for place in found}
+
+
+def _message(
+    place: tuple[Any, ...], details: list[Any], owner: type[BaseModel], root: type[BaseModel]
+) -> str:
+    key, first = key_name(place) or "the scenario", details[0]
+    if first["type"] == "extra_forbidden":
+        homes = [
+            name
+            for name, field in root.model_fields.items()
+            for section in _sections(field.annotation)
+            if place[-1] in section.model_fields
+        ]
+        if place[-1] in ("agent", "alpha", "gamma", "deadband_pu"):
+            homes = ["control"]
+        hint = suggestion(place[-1], owner.model_fields)
+        if homes and not hint.startswith("Did"):
+            hint = f"It belongs under {' or '.join(homes)}."
+        return f"{key}: there is no such key. {hint}"
+    if first["type"] == "list_type" and len(place) == 1:
+        return f"{key}: write [[{key}]], with double brackets, above each entry."
+    if expectation(first).startswith("has "):
+        return f"{key} {expectation(first)}."
+    wanted = " or ".join(dict.fromkeys(map(expectation, details)))
+    return f"{key}: should be {wanted}, not {shown(first['input'])}."
+
+
+def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections(argument)
+
+
+def _locate(loc: tuple[Any, ...], root: type[BaseModel]) -> tuple[tuple[Any, ...], type[BaseModel]]:
+    """The keys in a pydantic location, without its names for a union's members."""
+    owner = root
+    for depth, part in enumerate(loc):
+        if isinstance(part, str):
+            field = owner.model_fields.get(part)
+            if not (inner := field and next(_sections(field.annotation), None)):
+                return loc[: depth + 1], owner
+            owner = inner
+    return loc, owner

@@ -1,0 +1,104 @@
+"""One inverter as a mosaik simulator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mosaik_api_v3
+
+from agents import Nameplate
+from cosim.controller import AgentSpec, Controller, Plan
+from cosim.errors import ScenarioError, inverter_fault
+
+OBSERVED = ("v_pu", "q_min_mvar", "q_max_mvar")
+_PARAMS = ["name", "agent", "params", "changes", "s_mva", "period_s", "offset_s", "seed"]
+
+
+def creation_params(plan: Plan, portable: bool = True) -> dict[str, Any]:
+    """A plan as the parameters of the model "Inverter". ``portable`` names agents by label."""
+    phases = [
+        {
+            "at_s": tick * plan.step_s,
+            "agent": spec.label if portable else spec.agent,
+            "params": spec.params,
+        }
+        for tick, spec in sorted(plan.phases.items())
+    ]
+    return {
+        "name": plan.name,
+        "agent": phases[0]["agent"],
+        "params": phases[0]["params"],
+        "changes": phases[1:],
+        "offset_s": plan.offset * plan.step_s,
+        **plan.nameplate._asdict(),
+    }
+
+
+class InverterSimulator(mosaik_api_v3.Simulator):
+    """Holds one entity "Inverter", which takes v_pu, q_min_mvar and q_max_mvar and gives q_mvar."""
+
+    def __init__(self, plan: Plan | None = None) -> None:
+        model = {"public": True, "params": _PARAMS, "attrs": [*OBSERVED, "q_mvar"]}
+        super().__init__({"type": "time-based", "models": {"Inverter": model}})
+        self._plan = plan
+        self._controller: Controller | None = None
+
+    def init(self, sid: str, time_resolution: float = 1.0) -> Any:  # type: ignore[override]
+        self._sid, self._step_s = sid, float(time_resolution)
+        return self.meta
+
+    def create(self, num: int, model: str, **params: Any) -> Any:
+        if num != 1 or self._controller:
+            raise ScenarioError("A simulator holds one inverter. Start another for each.")
+        self._controller = Controller(self._plan or self._make_plan(**params))
+        return [{"eid": "inverter", "type": model}]
+
+    def _make_plan(
+        self,
+        agent: Any = None,
+        params: dict[str, Any] | None = None,
+        changes: Sequence[dict[str, Any]] = (),
+        name: str = "",
+        s_mva: float = 1.0,
+        period_s: float = 0.0,
+        offset_s: float = 0.0,
+        seed: int = 0,
+    ) -> Plan:
+        phases = {0: self._spec(agent, params or {})}
+        for change in changes:
+            phases[self._ticks(change["at_s"])] = self._spec(change["agent"], change["params"])
+        period = self._ticks(period_s) or 1
+        nameplate = Nameplate(float(s_mva), period * self._step_s, int(seed))
+        offset = self._ticks(offset_s)
+        return Plan(name or self._sid, nameplate, self._step_s, period, offset, phases)
+
+    def _ticks(self, time_s: float) -> int:
+        ticks = round(time_s / self._step_s)
+        if ticks < 0 or abs(ticks * self._step_s - time_s) > 1e-9 * time_s:
+            raise ScenarioError(f"{time_s} s is no multiple of the time resolution, {self._step_s}.")
+        return ticks
+
+    def _spec(self, agent: Any, params: dict[str, Any]) -> AgentSpec:
+        if agent is None:
+            raise ScenarioError('An Inverter needs an agent, as in agent="d1", params={"alpha": 5}.')
+        return AgentSpec(agent, params)
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+        controller = self._created()
+        if time >= controller.due:
+            try:
+                own = inputs["inverter"]
+                (v,), (low,), (high,) = (own[attr].values() for attr in OBSERVED)
+                seen = float(v), float(low), float(high)
+            except (KeyError, ValueError, TypeError):
+                what = f"it needs one number for each of {', '.join(OBSERVED)}. Connect them."
+                raise inverter_fault(controller.plan.name, time * self._step_s, what) from None
+            controller.step(time, *seen)
+        return controller.due
+
+    def get_data(self, outputs: Any) -> Any:
+        return {"inverter": {"q_mvar": self._created().q_mvar}}
+
+    def _created(self) -> Controller:
+        if self._controller is None:
+            raise ScenarioError(f"{self._sid} has no inverter yet. Create the entity first.")
+        return self._controller

@@ -1,0 +1,1 @@
+"""A scenario set against its network: inverters, agents and the conditions at every tick."""

@@ -1,0 +1,203 @@
+"""From a scenario to a `Study`, or to all of the scenario's problems at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.errors import ScenarioError
+from cosim.scenario.loading import Draft, ScenarioLike, read_draft, validate
+from cosim.scenario.model import Scenario
+from cosim.study.events import build_stages
+from cosim.study.findings import Findings
+from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
+from cosim.study.timeline import Timeline
+from cosim.study.window import Window, find_window
+from grid.errors import InputError, listing
+from grid.feeder import Feeder
+from grid.linear import linear_model
+from grid.network import Network
+from grid.powerflow import AcFlow, Flow, LinearFlow
+from grid.profiles import Profile
+from grid.readers.pandapower_files import own_profiles
+from grid.readers.profile import MEGAWATTS, read_profile
+from grid.readers.sources import load_feeder
+
+
+@dataclass
+class Study:
+    name: str
+    scenario: Scenario
+    feeder: Feeder
+    inverters: list[Inverter]
+    timeline: Timeline
+    window: Window
+    findings: Findings
+    varying: bool
+    """Whether a profile changes anything in the course of the run."""
+    record_every: int
+    record_buses: list[int]
+
+    @property
+    def steps(self) -> int:
+        return self.window.steps
+
+    @property
+    def step_s(self) -> float:
+        return self.scenario.run.step_s
+
+    @property
+    def cycle(self) -> int:
+        """The most ticks that any inverter takes from a voltage to the end of its answer."""
+        return max(inverter.plan.period + inverter.delay for inverter in self.inverters)
+
+    def new_flow(self, network: Network) -> Flow:
+        if self.scenario.grid.model == "linear":
+            return LinearFlow(network)
+        return AcFlow(network, always_runpp=self.scenario.grid.solver == "runpp")
+
+
+def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Study:
+    draft = read_draft(source, overrides)
+    scenario, problems, invalid = validate(draft)
+    findings = Findings(problems)
+    # A table with an invalid key is checked no further where that would only repeat the news.
+    study = _assemble(draft.name, scenario, findings, invalid)
+    if findings.problems or study is None:
+        raise ScenarioError(*findings.problems, source=draft.name)
+    findings.notes = list(dict.fromkeys(findings.notes))
+    findings.warnings = list(dict.fromkeys(findings.warnings))
+    return study
+
+
+def _assemble(
+    name: str, scenario: Scenario, findings: Findings, invalid: list[tuple[Any, ...]]
+) -> Study | None:
+    grid, specs = scenario.grid, Specs(findings)
+    if scenario.limits.v_min_pu >= scenario.limits.v_max_pu:
+        findings.problems.append("limits.v_min_pu: it must lie below limits.v_max_pu.")
+    every = findings.ticks(scenario.record.every_s, scenario.run.step_s, "record.every_s") or 1
+    feeder, inverters = None, []
+    with findings.under("grid.source"):
+        if grid.source is None:
+            raise InputError('name the network, such as source = "sce42" under [grid].')
+        table_keys = ("base_kv", "slack_bus", "load_power_factor", "decimal")
+        feeder = load_feeder(grid.source, grid.options, **{k: getattr(grid, k) for k in table_keys})
+    if feeder is not None:
+        findings.notes += feeder.notes
+        with findings.under("fleet.adopt"):
+            inverters = build_fleet(scenario, feeder, specs, findings)
+            if not inverters and not scenario.inverter:
+                raise InputError(
+                    f"there is no inverter to control in {feeder.name}. "
+                    "Add one as [[inverter]] with name, bus, s_mva and p_mw."
+                )
+    if not inverters and (scenario.control or not scenario.inverter):
+        specs(scenario.control, "control")
+    profiles = _read_profiles(scenario, feeder, inverters, findings, invalid)
+    window = Window(10**9, {}, None)
+    if profiles is not None:
+        with findings.under("run"):
+            window = find_window(scenario, profiles, findings)
+    if feeder is None or not inverters:
+        return None
+
+    stages = build_stages(scenario, feeder, inverters, window.steps, specs, findings)
+    check_hosts(inverters, scenario.run.engine, findings)
+    if grid.model == "linear" and (reason := stages[0].network.needs_runpp):
+        findings.problems.append(
+            f'grid.model: the linear model has no {reason}, and {feeder.name} has. Use "ac".'
+        )
+    buses = list(range(len(feeder.labels)))
+    if scenario.record.buses is not None:
+        with findings.under("record.buses"):
+            buses = list(dict.fromkeys(map(feeder.find_bus, scenario.record.buses)))
+    if findings.problems or profiles is None:
+        return None
+
+    if grid.model == "linear" and not all(linear_model(s.network).radial for s in stages):
+        findings.notes.append("On a mesh, the linear model uses the series impedances' inverse.")
+    timeline = Timeline(feeder, inverters, stages, scenario.run.step_s)
+    for kind, profile in profiles.items():
+        in_mw = kind != "simbench" and getattr(scenario.profiles, kind).unit in MEGAWATTS
+        with findings.under(f"profiles.{kind}"):
+            timeline.follow(kind, profile, window.offsets_s[kind], in_mw, findings)
+    varying = _survey(timeline, window.steps, findings)
+    return Study(
+        name or feeder.name,
+        scenario,
+        feeder,
+        inverters,
+        timeline,
+        window,
+        findings,
+        varying,
+        every,
+        buses,
+    )
+
+
+def _read_profiles(
+    scenario: Scenario,
+    feeder: Feeder | None,
+    inverters: list[Inverter],
+    findings: Findings,
+    invalid: list[tuple[Any, ...]],
+) -> dict[str, Profile] | None:
+    """SimBench's come first, so that the scenario's own take precedence. None if any fails."""
+    profiles, wanted = {}, 0
+    if scenario.profiles.simbench:
+        wanted += 1
+        if feeder is not None:
+            with findings.under("profiles.simbench"):
+                profiles["simbench"] = own_profiles(feeder)
+    elif feeder is not None and len(feeder.net.get("profiles", ())):
+        findings.notes.append("The grid's own profiles are off (profiles.simbench).")
+    for kind in ("pv", "load"):
+        if (options := getattr(scenario.profiles, kind)) is None:
+            continue
+        wanted += 1
+        per_element = options.column is None and feeder is None
+        if per_element or any(place[:2] == ("profiles", kind) for place in invalid):
+            continue
+        with findings.under(f"profiles.{kind}"):
+            if (options.file is None) == (options.data is None):
+                raise InputError("give either file or, from Python, data.")
+            if options.column is not None and options.columns is not None:
+                raise InputError("give column (for all) or columns (one each), not both.")
+            if options.scale == 0:
+                raise InputError("a scale of 0 leaves nothing of the profile. Remove the profile.")
+            names = [inverter.name for inverter in inverters]
+            if kind == "load" and feeder is not None:
+                names = feeder.element_names("load")
+            profiles[kind] = read_profile(options, kind, names)
+            findings.notes += profiles[kind].notes
+    return profiles if len(profiles) == wanted else None
+
+
+def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
+    """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
+    count = len(timeline.names)
+    headroom, overloaded, varying = np.zeros(count, bool), np.zeros(count, bool), False
+    first = timeline.factors(np.array([0]))
+    for stage in timeline.stages:
+        ticks = timeline.turning_ticks(stage.start, timeline.end_of(stage, steps))
+        for part in np.array_split(ticks, len(ticks) * count // 2_000_000 + 1):
+            factors = timeline.factors(part)
+            varying |= bool((factors != first).any())
+            offered = timeline.offered(stage, factors)
+            overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
+            headroom |= (timeline.capacity(stage, offered)[1] > 0).any(axis=0)
+    names = np.array(timeline.names, object)
+    if not headroom.all():
+        findings.warnings.append(
+            f"No reactive headroom, so q stays 0, at {listing(names[~headroom])}. Active power "
+            "fills the rating, min_power_factor forbids any q, or the bus has no supply. "
+            "Lower grid.pv_scale or raise s_mva."
+        )
+    if overloaded.any():
+        findings.warnings.append(
+            f"Active power exceeds the rating, and is cut to it, at {listing(names[overloaded])}."
+        )
+    return varying
