@@ -170,7 +170,10 @@ class Plant:
             start += unsolved[0] + 1 if len(unsolved) else len(s)
         if not fresh.all():
             repeat = np.cumsum(fresh) - 1
-            block.node_v_uncontrolled[:], block.losses_uncontrolled_mw[:] = v[repeat], losses[repeat]
+            block.node_v_uncontrolled[:], block.losses_uncontrolled_mw[:] = (
+                v[repeat],
+                losses[repeat],
+            )
 
     @property
     def runpp_rows(self) -> Counter[str]:

@@ -102,17 +102,16 @@ class Run:
                 on_disk.write_summary(self._folder, self._summary("The run has not finished."))
             try:
                 self._simulate(progress)
-            except KeyboardInterrupt:
-                self._finish("Stopped with Ctrl-C.")
-                raise
-            except RunError as error:
-                error.result = self._finish(str(error))
+            except (RunError, KeyboardInterrupt) as error:
+                vars(error)["result"] = self._finish(str(error) or "Stopped with Ctrl-C.")
                 raise
             return self._finish(None)
         except OSError as error:
             if self._folder is None:
                 raise
-            raise RunError(f"{self._folder} cannot be written ({error}). Free some space.") from error
+            raise RunError(
+                f"{self._folder} cannot be written ({error}). Free some space."
+            ) from error
 
     def _simulate(self, progress: bool | None) -> None:
         study = self._study
@@ -129,7 +128,9 @@ class Run:
                 self._plant.flush()
                 self._elapsed_s = pace.elapsed_s
         if pace.worst_lag_s > max(0.1, study.step_s * (study.scenario.run.rt_factor or 0)):
-            study.findings.warnings.append(f"The run fell {pace.worst_lag_s:.2g} s behind real time.")
+            study.findings.warnings.append(
+                f"The run fell {pace.worst_lag_s:.2g} s behind real time."
+            )
         if self._replay:
             self._evidence["replay"] = self._replay.verdict()
         for found in self._evidence.values():

@@ -45,7 +45,10 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def analysis_text(summary: dict[str, Any]) -> str:
-    parts: list[Any] = [f"{summary['scenario']}  {HEADLINES[summary['verdict']]}", summary["reason"]]
+    parts: list[Any] = [
+        f"{summary['scenario']}  {HEADLINES[summary['verdict']]}",
+        summary["reason"],
+    ]
     parts += [f"> {sentence}" for sentence in summary["advice"] + summary["voltage_advice"]]
     parts.append(figures(summary))
     if (rest := summary["equilibrium"]) is not None:

@@ -47,5 +47,3 @@ class Pace:
             return max(ahead_s, 0.0)
         self.next_look = tick + 1 + min(tick, int(0.1 * tick / max(elapsed_s, 1e-3)))
         return 0.0
-
-

@@ -118,7 +118,9 @@ async def _co_simulate(
                 await remote.close()
 
 
-async def _attach(world: AsyncWorld, connection: Any, starter: Starter, k: int, plant: Plant) -> None:
+async def _attach(
+    world: AsyncWorld, connection: Any, starter: Starter, k: int, plant: Plant
+) -> None:
     inverter, sim_id = plant.study.inverters[k], f"inverter-{k}"
     factory = await world.start(starter, sim_id)
     model = factory.models["Inverter"]

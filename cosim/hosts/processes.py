@@ -94,7 +94,9 @@ class Children:
                 return pickle.load(process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             late = timer.finished.wait(0.1)
-            return f"it gave no answer within {timeout_s:g} s." if late else self.fate(inverter.name)
+            return (
+                f"it gave no answer within {timeout_s:g} s." if late else self.fate(inverter.name)
+            )
         finally:
             timer.cancel()
             if observations is not None:
@@ -105,8 +107,10 @@ class Children:
             code = self._processes[name].wait(2)
         except subprocess.TimeoutExpired:
             return "its process closed the connection."
-        return f"its process was killed (signal {-code})." if code < 0 else (
-            f"its process ended with exit code {code}."
+        return (
+            f"its process was killed (signal {-code})."
+            if code < 0
+            else (f"its process ended with exit code {code}.")
         )
 
 

@@ -1,5 +1,6 @@
 """``cosim serve-agent``: the agent that the command line names, for whoever connects."""
 
+import logging
 import socket
 import threading
 from typing import Any, Literal, get_args, get_origin
@@ -10,6 +11,9 @@ from cosim.controller import REMOTE, AgentSpec
 from cosim.errors import ScenarioError
 from cosim.hosts.answering import answer_calls
 from cosim.simulators.inverter import InverterSimulator
+from cosim.study.controls import is_auto, resolve
+from cosim.study.findings import Findings
+from grid.errors import InputError
 
 
 class ServedInverter(InverterSimulator):
@@ -62,6 +66,20 @@ def _without_folder(value: Any) -> Any:
     """The same "file.py:Class" lies in different folders on two machines."""
     is_code = isinstance(value, str) and ".py:" in value
     return value.replace("\\", "/").rpartition("/")[2] if is_code else value
+
+
+def served_spec(agent: str, params: dict[str, Any]) -> AgentSpec:
+    """The command line's agent and parameters, checked. The scenario may send the rest."""
+    findings, spec = Findings(), AgentSpec(REMOTE)
+    with findings.under("control"):
+        spec = resolve({**params, "agent": agent}, "control", findings, complete=False)
+        if spec.agent == REMOTE or is_auto(spec):
+            raise InputError('"remote" and "auto" are for a scenario. Leave them to it.')
+    if findings.problems:
+        raise ScenarioError(*(problem.removeprefix("control.") for problem in findings.problems))
+    for warning in findings.warnings:
+        logging.getLogger("cosim").warning(warning)
+    return spec
 
 
 def listen(host: str, port: int) -> socket.socket:

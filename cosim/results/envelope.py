@@ -22,9 +22,14 @@ class Envelope:
         self.filled = int(np.searchsorted(self.edges, start + len(values)))
         buckets = slice(first, self.filled)
         cuts = np.maximum(self.edges[buckets] - start, 0)
-        for pick, kept, beside in ((np.fmin, self.low, self.at_low), (np.fmax, self.high, self.at_high)):
+        for pick, kept, beside in (
+            (np.fmin, self.low, self.at_low),
+            (np.fmax, self.high, self.at_high),
+        ):
             kept[buckets] = pick(kept[buckets], pick.reduceat(values, cuts))
             if companion is not None:
                 extreme = np.repeat(kept[buckets], np.diff(cuts, append=len(values)), axis=0)
-                found = np.fmax.reduceat(np.where(values == extreme, companion[skipped:], np.nan), cuts)
+                found = np.fmax.reduceat(
+                    np.where(values == extreme, companion[skipped:], np.nan), cuts
+                )
                 beside[buckets] = np.where(np.isnan(found), beside[buckets], found)

@@ -74,7 +74,9 @@ class Result:
     def bus_v_pu(self) -> pd.DataFrame:
         """A column per bus, as the user's file numbers it."""
         buses = self._table("buses")
-        return self._trace("bus_v_pu").rename(columns={b: int(b) for b in buses.bus[buses.numbered]})
+        return self._trace("bus_v_pu").rename(
+            columns={b: int(b) for b in buses.bus[buses.numbered]}
+        )
 
     @property
     def losses_mw(self) -> pd.Series:
@@ -88,7 +90,9 @@ class Result:
     @property
     def inverters(self) -> pd.DataFrame:
         """Each inverter's settings, with any "auto" as a number, and its totals."""
-        return self._table("inverters").drop(columns=["curve_v_pu", "curve_q_mvar"]).set_index("name")
+        return (
+            self._table("inverters").drop(columns=["curve_v_pu", "curve_q_mvar"]).set_index("name")
+        )
 
     @property
     def scenario(self) -> dict[str, Any]:
@@ -104,10 +108,12 @@ class Result:
             raise ScenarioError(f"{self.folder} has lost its scenario.toml. Restore it.") from None
 
     def plot(self) -> "Figure":
-        """v and q over time."""
+        """v and q over time, as a pyplot figure."""
+        from matplotlib import pyplot
+
         from cosim.reporting.over_time import over_time
 
-        return over_time([self])
+        return over_time([self], figure=pyplot.figure(layout="constrained"))
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write each trace and the inverters as CSV, with names that no spreadsheet will run."""

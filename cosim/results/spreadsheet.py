@@ -13,5 +13,7 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text))
+    safe = frame.apply(
+        lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text)
+    )
     safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8-sig")

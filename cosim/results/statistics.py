@@ -26,14 +26,18 @@ class Statistics:
         self._last_event = study.timeline.stages[-1].start
         self._steady_from = max(self._last_event, int(self._offsets.max()))
         self._end_ticks = max(1, min(4 * study.cycle, (study.steps - self._last_event) // 2))
-        self._tail_ticks = max(4000, 80 * study.cycle) if count < 500 else max(1000, 80 * study.cycle)
+        self._tail_ticks = (
+            max(4000, 80 * study.cycle) if count < 500 else max(1000, 80 * study.cycle)
+        )
 
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)
         self.uncontrolled = VoltageTally(study, edges, self._end_ticks)
         self._v, self._v_bare, self._q_max = (Envelope(edges, count) for _ in range(3))
         self._q = Envelope(edges, count, companion=True)
-        self._hunting = HuntingDetector(study.timeline.names, self._s_mva, study.cycle, self._noise_pu)
+        self._hunting = HuntingDetector(
+            study.timeline.names, self._s_mva, study.cycle, self._noise_pu
+        )
         self._settling = Settling(self._last_event, study.steps, count)
         self._tail: list[np.ndarray] = []
         self._q_sum, self._saturated, self._clipped = np.zeros((3, count))
@@ -83,7 +87,10 @@ class Statistics:
         q, v = self._tail_rows()[:, -max(self.ticks - self._steady_from, 1) :]
         if not self._noise_pu:
             return classify(q / self._s_mva, study.cycle)
-        if self._hunting.count and self.ticks - self._hunting.last_tick < WINDOW_CYCLES * study.cycle:
+        if (
+            self._hunting.count
+            and self.ticks - self._hunting.last_tick < WINDOW_CYCLES * study.cycle
+        ):
             return "oscillating"
         return classify_noisy(v, study.cycle, self._noise_pu)
 

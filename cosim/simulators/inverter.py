@@ -74,12 +74,16 @@ class InverterSimulator(mosaik_api_v3.Simulator):
     def _ticks(self, time_s: float) -> int:
         ticks = round(time_s / self._step_s)
         if ticks < 0 or abs(ticks * self._step_s - time_s) > 1e-9 * time_s:
-            raise ScenarioError(f"{time_s} s is no multiple of the time resolution, {self._step_s}.")
+            raise ScenarioError(
+                f"{time_s} s is no multiple of the time resolution, {self._step_s}."
+            )
         return ticks
 
     def _spec(self, agent: Any, params: dict[str, Any]) -> AgentSpec:
         if agent is None:
-            raise ScenarioError('An Inverter needs an agent, as in agent="d1", params={"alpha": 5}.')
+            raise ScenarioError(
+                'An Inverter needs an agent, as in agent="d1", params={"alpha": 5}.'
+            )
         return AgentSpec(agent, params)
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:

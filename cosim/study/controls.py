@@ -46,7 +46,9 @@ def _is_own_curve(curve: Any) -> bool:
     return callable(curve) or ":" in str(curve)
 
 
-def resolve(table: dict[str, Any], key: str, findings: Findings, complete: bool = True) -> AgentSpec:
+def resolve(
+    table: dict[str, Any], key: str, findings: Findings, complete: bool = True
+) -> AgentSpec:
     """The table as an `AgentSpec`, whose gamma may still be `AUTO`. Raises `InputError`.
 
     Unless ``complete``, the table may lack parameters that are still to come.
@@ -63,7 +65,9 @@ def resolve(table: dict[str, Any], key: str, findings: Findings, complete: bool 
     try:
         cls = find_agent(reference)
     except PluginError as error:
-        raise InputError(f"{key}.agent: {error}" + ("" if str(error)[-1] in ".?" else ".")) from error
+        raise InputError(
+            f"{key}.agent: {error}" + ("" if str(error)[-1] in ".?" else ".")
+        ) from error
     if issubclass(cls, Ieee1547) and "settings_file" in params:
         from cosim.study.der_settings import read_settings
 
@@ -80,7 +84,9 @@ def _checked(
     known, takes_any = parameters(cls)
     label = next((name for name, own in BUILT_IN.items() if own is cls), cls.__name__)
     spellings = {name.lower(): name for name in known}
-    params = {k if k in known else spellings.get(k.strip().lower(), k): v for k, v in params.items()}
+    params = {
+        k if k in known else spellings.get(k.strip().lower(), k): v for k, v in params.items()
+    }
     # So that `--set control.agent=d1` or `none` works on a scenario written for another law.
     idle = list(params) if cls is NoControl else ["gamma"] if cls is D1 else []
     if dropped := [name for name in idle if params.pop(name, None) is not None]:

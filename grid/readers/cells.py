@@ -169,9 +169,7 @@ def _cell(cell: Any) -> Any:
 def _tidy(sheet: Sheet) -> Sheet:
     """Drop empty rows, comment lines and empty columns, and pad the rows to one width."""
     kept = [
-        k
-        for k, row in enumerate(sheet.rows)
-        if row.count("") < len(row) and not _is_comment(row)
+        k for k, row in enumerate(sheet.rows) if row.count("") < len(row) and not _is_comment(row)
     ]
     rows = [sheet.rows[k] for k in kept]
     width = max(map(len, rows), default=0)

@@ -100,7 +100,9 @@ class _Workspace:
         statement = re.sub(rf"\b{self._struct}\.", "mpc.", statement)
         target, equals, source = (part.strip() for part in statement.partition("="))
         if source in _INDEX_VALUES:
-            self.names.update(zip(re.findall(r"\w+|~", target), _INDEX_VALUES[source], strict=False))
+            self.names.update(
+                zip(re.findall(r"\w+|~", target), _INDEX_VALUES[source], strict=False)
+            )
             return
         match = re.fullmatch(r"(mpc(?:\.\w+)+|\w+)\s*(\(.*\))?", target, re.S)
         if not equals or not match or match[1] == self._struct:

@@ -51,7 +51,9 @@ def _read_mat(path: Path) -> dict[str, Any]:
 
 def _check(case: dict[str, Any], name: str) -> None:
     if missing := [f"mpc.{key}" for key in ("baseMVA", *_LEAST_COLUMNS) if key not in case]:
-        raise InputError(f"{name} has no {listing(missing)}. Save it as a MATPOWER case, version 2.")
+        raise InputError(
+            f"{name} has no {listing(missing)}. Save it as a MATPOWER case, version 2."
+        )
     if np.size(case["baseMVA"]) != 1 or not np.all(case["baseMVA"] > 0):
         raise InputError(f"{name}: mpc.baseMVA must be one number above 0. Correct it.")
     for key, least in _LEAST_COLUMNS.items():
@@ -61,7 +63,9 @@ def _check(case: dict[str, Any], name: str) -> None:
         case[key] = matrix = matrix.astype(float)
         used = [0, 1, 2, 5, 7] if key == "gen" else [0, 1, 2, 3, 4, 8, 9]
         if len(rows := np.flatnonzero(~np.isfinite(matrix[:, used]).all(axis=1))):
-            raise InputError(f"{name}: row {listing(rows + 1)} of mpc.{key} lacks a number. Add it.")
+            raise InputError(
+                f"{name}: row {listing(rows + 1)} of mpc.{key} lacks a number. Add it."
+            )
     numbers, counts = np.unique(case["bus"][:, 0], return_counts=True)
     if len(bad := numbers[(counts > 1) | (numbers % 1 != 0) | (numbers < 0)]):
         raise InputError(f"{name}: bus {bad[0]:g} needs a whole number of its own. Renumber it.")

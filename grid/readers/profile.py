@@ -76,7 +76,10 @@ def _choose(
     if options.columns is not None:
         if unknown := [name for name in options.columns if name not in elements]:
             raise InputError(
-                *(f'{key}.columns: nothing is named "{n}". {suggestion(n, elements)}' for n in unknown)
+                *(
+                    f'{key}.columns: nothing is named "{n}". {suggestion(n, elements)}'
+                    for n in unknown
+                )
             )
         return {name: table.find(c, f"{key}.columns") for name, c in options.columns.items()}
     free = [j for j, kind in enumerate(table.kinds) if kind == "number" and j not in not_values]

@@ -1,0 +1,74 @@
+"""The ``cosim`` command. Each command imports what it needs when it runs, so that help is quick."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from cosim import RunError, ScenarioError, __version__
+from cosim.cli import plugins, studies
+from cosim.results.text import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    studies.run,
+    studies.analyze,
+    studies.sweep,
+    studies.report,
+    studies.paper,
+    plugins.agents,
+    plugins.new,
+    plugins.check_agent,
+    plugins.serve_agent,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"voltvar-cosim {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Will local Volt/VAR control settle or hunt on your feeder, and what should you set?
+
+    Try: cosim analyze sce42_d1
+
+    Exit codes: 0 it ran to the end, 1 the run failed, 2 bad input, 130 Ctrl-C.
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("cosim")
+    log.addHandler(_Warnings())
+    log.propagate = False
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    sys.path.append(os.curdir)  # for "module:Class" beside the user, as under `python -m`
+    try:
+        app(prog_name="cosim")
+    except (ScenarioError, RunError) as error:
+        print(printable(f"Error: {error}"), file=sys.stderr)
+        sys.exit(2 if isinstance(error, ScenarioError) else 1)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"Warning: {record.getMessage()}", file=sys.stderr)  # looked up late, for Rich's bar

@@ -1,0 +1,105 @@
+"""The commands for people who write agents."""
+
+import inspect
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cosim.cli import options
+from cosim.cli.options import AgentArgument, AsJson, Parameters
+from cosim.results.text import layout
+
+
+def agents(as_json: AsJson = False) -> None:
+    """List the installed agents and their parameters."""
+    from agents.registry import installed
+
+    listed = [_describe(name, targets) for name, targets in installed().items()]
+    if as_json:
+        return options.print_json(listed)
+    rows = []
+    for agent in listed:
+        rows.append((agent["name"], agent["error"] or agent["about"]))
+        shown = [name if d is None else f"{name}={d}" for name, d in agent["parameters"].items()]
+        rows += [("", ", ".join(shown))] * bool(shown) + [("", "")]
+    print(layout([rows[:-1], 'Your own: agent = "file.py:Class". `cosim new` writes one.']))
+
+
+def _describe(name: str, targets: list[str]) -> dict[str, Any]:
+    from agents import D2, D3, Ieee1547
+    from agents.registry import PluginError, find_agent, parameters
+
+    entry = {"name": name, "class": targets[0], "about": "", "parameters": {}, "error": None}
+    try:
+        cls = find_agent(name)
+    except PluginError as error:
+        return entry | {"error": f"Does not load: {error}"}
+    defaults = {
+        key: ("auto" if key == "gamma" and issubclass(cls, D2 | D3) else None)
+        if parameter.default is parameter.empty
+        else parameter.default
+        for key, parameter in parameters(cls)[0].items()
+    }
+    defaults |= {"settings_file": None} if issubclass(cls, Ieee1547) else {}
+    about = inspect.cleandoc(cls.__doc__ or "").partition("\n")[0]
+    return entry | {"about": about, "parameters": defaults}
+
+
+def new(
+    folder: Annotated[
+        Path, typer.Argument(help="A new folder, which also names the agent.")
+    ] = Path("my_agent"),
+) -> None:
+    """Write an agent, a scenario and a test to start from."""
+    from cosim.cli.starter import write_starter
+
+    with options.writing(folder):
+        files = write_starter(folder)
+    print("Wrote " + ", ".join(map(str, files)))
+    print(
+        "In that folder, try:\n  cosim run scenario.toml\n  pytest    (after: pip install pytest)"
+    )
+
+
+def check_agent(
+    agent: AgentArgument, parameters: Parameters = None, as_json: AsJson = False
+) -> None:
+    """Check that an agent keeps the contract. Exits with 1 if it does not."""
+    from cosim.testing.checker import run_checks
+
+    with options.stdout_kept_clean(as_json):
+        checks = run_checks(agent, options.agent_parameters(parameters))
+    if as_json:
+        options.print_json(
+            [{"check": c.name, "passed": not c.fault, "fault": c.fault} for c in checks]
+        )
+    else:
+        print(layout([[("FAIL" if c.fault else "ok", c.name, c.fault or "") for c in checks]]))
+    raise typer.Exit(any(check.fault for check in checks))
+
+
+def serve_agent(
+    agent: AgentArgument,
+    parameters: Parameters = None,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(help="0 takes any free port.")] = 5678,
+    once: Annotated[bool, typer.Option("--once", help="Exit after one run.")] = False,
+) -> None:
+    """Serve an inverter to a run on another machine.
+
+    The protocol has no authentication. Stay on loopback, and reach it through an SSH tunnel.
+    """
+    import ipaddress
+
+    from cosim.hosts.server import listen, serve, served_spec
+
+    spec = served_spec(agent, options.agent_parameters(parameters))
+    listener = listen(host, port)
+    address, port = listener.getsockname()[:2]
+    if not ipaddress.ip_address(address).is_loopback:
+        print("Warning: anyone who reaches this port can drive the agent.", file=sys.stderr)
+    shown = f"[{address}]" if ":" in address else address
+    print(f"Serving {spec.label} at tcp://{shown}:{port}. Stop with Ctrl-C.", flush=True)
+    serve(listener, spec, once)

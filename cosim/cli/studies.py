@@ -1,0 +1,158 @@
+"""The commands that run scenarios and show results."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cosim
+from cosim import RunError, ScenarioError
+from cosim.cli import options
+from cosim.cli.options import AsJson, Overrides, Overwrite, ScenarioArgument
+from cosim.results.text import layout, number, run_text
+
+
+def run(
+    scenario: ScenarioArgument,
+    out: Annotated[
+        Path | None, typer.Option(help="Save the traces, plot.png and report.html in this folder.")
+    ] = None,
+    overrides: Overrides = None,
+    verify_locality: Annotated[
+        bool,
+        typer.Option("--verify-locality", help="Replay each agent alone in a fresh process."),
+    ] = False,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario, and say what happened."""
+    keys = options.settings(overrides) | ({} if out else {"record.traces": []})
+    try:
+        with options.stdout_kept_clean(as_json):
+            result = cosim.run(
+                scenario, out, overrides=keys, overwrite=overwrite, verify_locality=verify_locality
+            )
+    except (RunError, KeyboardInterrupt) as error:
+        partial = getattr(error, "result", None)
+        if partial and as_json:
+            options.print_json(partial.summary)
+        if partial and out:
+            print(f"The {partial.summary['steps']:,} steps so far are in {out}.", file=sys.stderr)
+        raise
+    if as_json:
+        return options.print_json(result.summary)
+    print(run_text(result.summary, warnings=False))
+    print(f"\nReport: {out / 'report.html'}" if out else "\nAdd --out DIR for the plot and report.")
+
+
+def analyze(
+    scenario: ScenarioArgument, overrides: Overrides = None, as_json: AsJson = False
+) -> None:
+    """Predict whether it hunts, and what to set."""
+    with options.stdout_kept_clean(as_json):
+        analysis = cosim.analyze(scenario, overrides=options.settings(overrides))
+    if as_json:
+        return options.print_json(analysis.summary)
+    print(analysis)
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    over: Annotated[
+        list[str],
+        typer.Option(metavar="KEY=VALUES", help="As in control.alpha=5,10,20 or =5:40:5."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="Save the table and plot here. The same command resumes.")
+    ] = None,
+    overrides: Overrides = None,
+    jobs: Annotated[int | None, typer.Option(help="Local cores to use; all by default.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+    ] = None,
+    metric: Annotated[str, typer.Option(help="The column to plot.")] = "swing_mvar",
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario over lists or ranges of its keys."""
+    from cosim.sweeps.axes import parse_values
+
+    pairs = [options.split_pair(text, "--over") for text in over]
+    axes = {key: parse_values(key, text) for key, text in pairs}
+    if len(axes) < len(pairs):
+        raise ScenarioError("--over names one key twice. Give its values together, as 5,10,20.")
+    with options.stdout_kept_clean(as_json):
+        table = cosim.sweep(
+            scenario,
+            axes,
+            out,
+            overrides=options.settings(overrides),
+            jobs=jobs,
+            scheduler=scheduler,
+            metric=metric,
+            overwrite=overwrite,
+        )
+    rows = json.loads(table.to_json(orient="records", double_precision=15))
+    if as_json:
+        return options.print_json(rows)
+    shown = ["verdict", "status", "steps_to_settle", metric, "final_v_min_pu", "final_v_max_pu"]
+    shown = [*axes, *dict.fromkeys(shown)]
+    cells = [
+        [
+            number(v) if isinstance(v, float) else "-" if v is None else str(v)
+            for v in map(row.get, shown)
+        ]
+        for row in rows
+    ]
+    errors = [f"Case {n} failed: {row['error']}" for n, row in enumerate(rows, 1) if row["error"]]
+    print(layout([[shown, *cells], *errors]))
+    if out:
+        print(f"\nTable: {out / 'sweep.csv'}\nPlot: {out / 'sweep.png'}")
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(help="Result folders. Several are compared.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The page; FOLDER/report.html or comparison.html.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(help="Also export the traces to this folder.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
+) -> None:
+    """Rebuild a report, or compare several runs."""
+    results = [cosim.load(folder) for folder in folders]
+    own = folders[0] / "report.html" if len(folders) == 1 else None
+    page = out or own or Path("comparison.html")
+    if csv and not own:
+        raise ScenarioError("--csv exports one result at a time. Name a single folder.")
+    taken = [page] if page != own and page.exists() else []
+    if (taken := taken + (sorted(csv.glob("*.csv")) if csv else [])) and not overwrite:
+        raise ScenarioError(f"{taken[0]} exists. Name another place, or add --overwrite.")
+    print(f"Report: {cosim.report(results, page)}")
+    if csv:
+        with options.writing(csv):
+            results[0].to_csv(csv)
+        print(f"CSV: {csv}")
+
+
+def paper(
+    out: Annotated[
+        Path | None, typer.Option(help="The folder; a new one under results/ by default.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Reproduce the paper's figures and claims."""
+    from importlib.metadata import entry_points
+
+    # The experiments are scenarios, which import us and not we them.
+    reproduce = entry_points(group="cosim.studies")["paper"].load()
+    folder, claims = reproduce(out, overwrite)
+    if as_json:
+        return options.print_json(claims)
+    parts = [
+        [(f"Figure {c['figure']}", c["claim"]), ("  paper", c["paper"]), ("  ours", c["ours"])]
+        for c in claims
+    ]
+    print(layout([*parts, f"Figures, their data and claims.md: {folder}"]))

@@ -1,0 +1,1 @@
+"""Figures and the report page. They read a `Result` and never the network."""

@@ -1,0 +1,155 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+import os
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from cosim.analysis import text as analysis_text
+from cosim.errors import ScenarioError
+from cosim.reporting import control, feeder
+from cosim.reporting.over_time import over_time
+from cosim.reporting.style import as_svg, save
+from cosim.results import text
+from cosim.results.result import Result, load
+
+ResultLike = Result | str | os.PathLike[str]
+SIDE_BY_SIDE = 3
+
+
+def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
+    """Write the report of one result, or a comparison of several. Each may be a folder."""
+    given = [results] if isinstance(results, Result | str | os.PathLike) else results
+    loaded = [item if isinstance(item, Result) else load(item) for item in given]
+    if not loaded:
+        raise ScenarioError("A report needs at least one result.")
+    page = _single(loaded[0]) if len(loaded) == 1 else _comparison(loaded)
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        Path(path).write_text(page, "utf-8")
+    except OSError as error:
+        raise ScenarioError(f"{path} cannot be written ({error}). Name another file.") from None
+    return Path(path)
+
+
+def write_beside(result: Result) -> None:
+    assert result.folder is not None
+    report(result, result.folder / "report.html")
+    if result.summary["steps"]:
+        save(over_time([result]), result.folder / "plot.png")
+
+
+def notebook_html(result: Result) -> str:
+    image = _image(over_time([result])) if result.summary["steps"] else None
+    return _templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cosim.reporting", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["figure"] = lambda x, spec=".4g": format(x, spec) if x == x else "–"
+    return environment
+
+
+def _image(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
+
+
+def _answer(result: Result) -> dict[str, Any]:
+    summary = result.summary
+    kept, limits = text.limits_sentence(summary) if summary["steps"] else (False, "")
+    calm = summary["status"] in ("converged", "tracking") and not summary["error"]
+    word, _, rest = text.headline(summary).partition(": ")
+    return {
+        "word": word.capitalize(),
+        "rest": rest,
+        "mood": "good" if calm else "open" if summary["status"] == "unsettled" else "bad",
+        "error": summary["error"],
+        "limits": limits,
+        "kept": kept,
+        "advice": text.advice(summary) or (["Nothing needs changing."] if calm and kept else []),
+    }
+
+
+def _single(result: Result) -> str:
+    summary, images = result.summary, {}
+    prediction = summary["prediction"]
+    if summary["steps"]:
+        images = {
+            "map": feeder.feeder_map(result),
+            "distance": feeder.against_distance(result),
+            "time": over_time([result], [""]),
+            "curves": control.on_curves(result),
+        }
+    if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
+        images["margin"] = control.margin(prediction)
+    locality = text.locality_facts(summary)
+    return (
+        _templates()
+        .get_template("run.html.j2")
+        .render(
+            title=summary["scenario"],
+            s=summary,
+            length=text.duration(summary["steps"] * summary["step_s"]),
+            answer=_answer(result),
+            comparison=text.comparison(summary) if summary["steps"] else [],
+            facts=[row for row in text.facts(summary) if row not in locality],
+            locality=locality,
+            figures=analysis_text.figures(prediction) if prediction else [],
+            images={name: _image(figure) for name, figure in images.items()},
+            inverters=result.inverters.reset_index().head(1000).to_dict("records"),
+            scenario=result._scenario_text(),
+        )
+    )
+
+
+def _keys(table: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(table, dict):
+        for key, value in table.items():
+            yield from _keys(value, f"{prefix}.{key}".lstrip("."))
+    elif isinstance(table, list) and table and isinstance(table[0], dict):
+        for number, entry in enumerate(table, 1):
+            yield from _keys(entry, f"{prefix}[{number}]")
+    else:
+        yield prefix, str(table)
+
+
+def _comparison(results: list[Result]) -> str:
+    names = [r.folder.name if r.folder else r.summary["scenario"] for r in results]
+    if len(set(names)) < len(names):
+        names = [f"{number}. {name}" for number, name in enumerate(names, 1)]
+    settings = [dict(_keys(result.scenario)) for result in results]
+    outcomes = [
+        {row[0]: row[1] for row in (*text.comparison(s), *text.facts(s)) if row[0]}
+        for s in (result.summary for result in results)
+    ]
+
+    def rows(columns: list[dict[str, str]]) -> list[list[str]]:
+        keys = dict.fromkeys(key for column in columns for key in column)
+        return [[key, *(column.get(key, "–") for column in columns)] for key in keys]
+
+    groups = [slice(k, k + SIDE_BY_SIDE) for k in range(0, len(results), SIDE_BY_SIDE)]
+    return (
+        _templates()
+        .get_template("comparison.html.j2")
+        .render(
+            title=f"{len(results)} runs compared",
+            names=names,
+            answers=[_answer(result) for result in results],
+            differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:200],
+            outcomes=rows(outcomes),
+            images=[_image(over_time(results[group], names[group])) for group in groups],
+            scenarios=[result._scenario_text() for result in results],
+        )
+    )

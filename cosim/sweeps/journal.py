@@ -1,0 +1,46 @@
+"""The finished cases of a sweep, one line each, so that a stopped sweep can go on."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import ScenarioError
+
+
+class Journal:
+    """``identity`` stands for the scenario, its files and the swept keys, but not their values."""
+
+    def __init__(self, folder: Path, identity: str, overwrite: bool) -> None:
+        self._path = folder / "cases.jsonl"
+        self.rows: dict[str, dict[str, Any]] = {}
+        heading = json.dumps({"format_version": 1, "sweep": identity})
+        if self._path.is_file() and not overwrite:
+            first, *lines = self._path.read_text("utf-8", "replace").splitlines() or [heading]
+            if first != heading:
+                raise ScenarioError(
+                    f"{folder} holds another sweep, or the scenario or its files have changed. "
+                    "Name another folder, or start afresh with --overwrite."
+                )
+            for line in lines:
+                with contextlib.suppress(ValueError):  # cut short by the stop
+                    key, row = json.loads(line)
+                    self.rows[key] = row
+            self._append("")
+            return
+        if folder.is_dir() and any(folder.iterdir()) and not self._path.is_file():
+            raise ScenarioError(f"{folder} holds other files. Name a new or empty folder.")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._path.write_text(heading + "\n", "utf-8")
+        except OSError as error:
+            raise ScenarioError(f"{folder} cannot be written ({error}). Name another.") from None
+
+    def add(self, key: str, row: dict[str, Any]) -> None:
+        """A failed case is not kept, and so is tried again."""
+        if row["error"] is None:
+            self._append(json.dumps([key, row]))
+
+    def _append(self, line: str) -> None:
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")

@@ -1,0 +1,87 @@
+"""The files that a scenario names, packed for a worker that shares no disk with us."""
+
+import contextlib
+import hashlib
+import inspect
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.scenario.model import as_tables
+from cosim.scenario.paths import move_paths
+from grid.errors import InputError
+from grid.readers.tables import table_files
+from grid.readers.text import read_bytes
+
+
+class Parcel:
+    """Contents by a relative name. Files of one folder stay together."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+        self._names: dict[Path, str] = {}
+        self._folders: dict[Path, int] = {}
+
+    def pack(self, tables: dict[str, Any]) -> dict[str, Any]:
+        """A copy of the tables whose paths are names in the parcel."""
+        packed = dict(as_tables(tables))
+        move_paths(packed, self._add)
+        return packed
+
+    def _add(self, path: Path) -> str:
+        if path not in self._names:
+            folder = path if path.is_dir() else path.parent
+            prefix = f"files{self._folders.setdefault(folder, len(self._folders))}"
+            self._names[path] = prefix if path.is_dir() else f"{prefix}/{path.name}"
+            with contextlib.suppress(InputError, OSError):  # the case itself will say so
+                if path.is_file():
+                    self.files[self._names[path]] = read_bytes(path)
+                for other in _companions(path, folder):
+                    self._add(other)
+        return self._names[path]
+
+
+def _companions(path: Path, folder: Path) -> list[Path]:
+    """A feeder's other tables, or the modules beside a plug-in that it imports."""
+    if path.suffix == ".py":
+        names = re.findall(r"(?m)^\s*(?:from|import)\s+(\w+)", path.read_text("utf-8", "replace"))
+        return [module for name in names if (module := folder / f"{name}.py").is_file()]
+    tables = list(table_files(folder).values())
+    return tables if path == folder or path in tables else []
+
+
+@contextlib.contextmanager
+def unpacked(tables: dict[str, Any], files: dict[str, bytes]) -> Iterator[dict[str, Any]]:
+    with tempfile.TemporaryDirectory(prefix="cosim-") as folder:
+        for name, content in files.items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        tables = as_tables(tables)
+        move_paths(tables, lambda path: folder / path)
+        yield tables
+
+
+def fingerprint(value: Any) -> str:
+    """The same for the same content in any process, which a pickle's hash is not."""
+    if isinstance(value, dict):
+        kept = [key for key in value if not str(key).startswith(("_", "res_"))]
+        value = sorted((str(key), fingerprint(value[key])) for key in kept)
+    elif isinstance(value, list | tuple):
+        value = [fingerprint(item) for item in value]
+    elif isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_csv()
+    elif isinstance(value, np.ndarray):
+        value = value.tobytes()
+    elif inspect.isclass(value) or inspect.isfunction(value):
+        try:
+            value = inspect.getsource(value)
+        except (OSError, TypeError):
+            value = value.__qualname__
+    elif " at 0x" in repr(value):
+        value = fingerprint([type(value), getattr(value, "__dict__", None)])
+    return hashlib.sha256(value if isinstance(value, bytes) else repr(value).encode()).hexdigest()

@@ -1,0 +1,87 @@
+"""Where cases run: on local cores or on a Dask cluster. Both yield (number, row) as they end."""
+
+import logging
+from collections.abc import Generator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import loky
+
+from cosim.errors import RunError, ScenarioError
+from cosim.sweeps.case import failed, run_case
+from grid.errors import missing_extra
+
+Rows = Generator[tuple[int, dict[str, Any]], None, None]
+_DIED = "The case ended its worker process: a crash, a kill, or too little memory."
+# Each worker has one core, so a numerical library's own threads would only fight.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
+    """Each worker is a pool of its own, so that a dead one points to the case that it held."""
+    if jobs == 1:
+        yield from ((number, run_case(tables)) for number, tables in cases.items())
+        return
+    waiting = list(reversed(cases))
+    running: dict[Future[Any], tuple[int, Any]] = {}
+    pools = []
+
+    def start(pool: Any = None) -> None:
+        if waiting:
+            if pool is None:
+                pools.append(
+                    pool := loky.ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=_deaf)
+                )
+            number = waiting.pop()
+            running[pool.submit(run_case, cases[number])] = number, pool
+
+    try:
+        for _ in range(jobs or loky.cpu_count()):
+            start()
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                number, pool = running.pop(future)
+                error = future.exception()
+                broken = isinstance(error, loky.BrokenProcessPool)
+                yield number, failed(_DIED if broken else str(error)) if error else future.result()
+                start(None if broken else pool)
+    finally:
+        for pool in pools:
+            pool.shutdown(kill_workers=bool(running))
+
+
+def _deaf() -> None:
+    """Ctrl-C is the parent's business."""
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def on_cluster(cases: dict[int, dict[str, Any]], files: dict[str, bytes], scheduler: str) -> Rows:
+    try:
+        import distributed
+    except ImportError:
+        raise ScenarioError(missing_extra("A sweep on a cluster", "dask")) from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RunError(
+            f"The Dask scheduler at {scheduler} cannot be reached ({error}). "
+            "Start it with `dask scheduler`, and give its address as tcp://host:port."
+        ) from None
+    with client:
+        if not client.nthreads():
+            logging.getLogger("cosim").warning("The scheduler has no workers yet. Waiting for one.")
+        # A task and not scattered data, so that the scheduler can restore it after a loss.
+        parcel = client.submit(dict, files, pure=False)
+        futures = {client.submit(run_case, cases[n], parcel, pure=False): n for n in cases}
+        for future in distributed.as_completed(futures, loop=client.loop, raise_errors=False):
+            if future.status == "cancelled" or client.status != "running":
+                raise RunError(
+                    f"The Dask scheduler at {scheduler} was lost. Run the same sweep again: "
+                    "with an output folder, it resumes."
+                )
+            error = future.exception()
+            died = isinstance(error, distributed.KilledWorker)
+            row = failed(_DIED if died else repr(error)) if error else future.result()
+            yield futures[future], row

@@ -1,0 +1,27 @@
+"""Co-simulation tests for agents. pytest loads the fixtures of `cosim.testing.plugin` itself."""
+
+from typing import TYPE_CHECKING
+
+from cosim._imports import on_first_use
+
+if TYPE_CHECKING:
+    from cosim.testing.assertions import (
+        assert_local,
+        assert_reaches_optimum,
+        assert_settles,
+        assert_within_limits,
+    )
+    from cosim.testing.checker import check_agent
+
+__all__ = [
+    "assert_local",
+    "assert_reaches_optimum",
+    "assert_settles",
+    "assert_within_limits",
+    "check_agent",
+]
+
+__getattr__ = on_first_use(
+    __name__,
+    **dict.fromkeys(__all__, "cosim.testing.assertions") | {"check_agent": "cosim.testing.checker"},
+)

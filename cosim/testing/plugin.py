@@ -1,0 +1,35 @@
+"""pytest fixtures. This loads with every pytest run, so it imports next to nothing."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+import cosim
+from agents import Observation
+from cosim.testing.bench import bench_scenario
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result
+
+
+@pytest.fixture
+def closed_loop() -> Callable[..., "Result"]:
+    """``closed_loop(agent, overrides=None, **params)`` runs an agent on the paper's feeder."""
+
+    def run(agent: str | type, overrides: dict[str, Any] | None = None, **params: Any) -> "Result":
+        return cosim.run(bench_scenario(agent, params), overrides=overrides, progress=False)
+
+    return run
+
+
+@pytest.fixture
+def observation() -> Callable[..., Observation]:
+    """``observation(v_pu, q_min_mvar=-1, q_max_mvar=1, time_s=0)``, to step an agent by hand."""
+
+    def make(
+        v_pu: float, q_min_mvar: float = -1.0, q_max_mvar: float = 1.0, time_s: float = 0.0
+    ) -> Observation:
+        return Observation(time_s, v_pu, q_min_mvar, q_max_mvar)
+
+    return make

@@ -1,0 +1,1 @@
+"""Studies to launch: ``python -m scenarios.main_study``, or ``cosim run NAME`` for a TOML file."""

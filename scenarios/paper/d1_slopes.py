@@ -1,0 +1,33 @@
+"""Figure 3: D1 at rising slopes, up to oscillation."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from scenarios.paper.common import Claim, as_script, outcome, publish, run, traces, voltage_panels
+
+
+def experiment(folder: Path) -> list[Claim]:
+    results = {alpha: run(400, agent="d1", alpha=alpha) for alpha in (5, 10, 20, 25, 26, 27)}
+    figure = voltage_panels({f"α = {alpha}": r for alpha, r in results.items()}, 3, 60)
+    data = pd.concat(traces(result, alpha=alpha) for alpha, result in results.items())
+    publish(folder, "3_d1_slopes", figure, data)
+    limits = results[27].summary["prediction"]
+    return [
+        Claim(
+            "D1 oscillates on a steep curve",
+            "Above α = 26",
+            "; ".join(f"α = {alpha}: {outcome(results[alpha])}" for alpha in (25, 26, 27)),
+        ),
+        Claim(
+            "σmax(ĀX) < 1 makes D1 converge",
+            "Theorem 3, on the linear model",
+            f"It allows α up to {limits['slope_limit_linear']:.2f} (the corollary: "
+            f"{limits['slope_limit_corollary']:.2f}), but the AC limit is "
+            f"{limits['slope_limit_ac']:.2f}",
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    as_script("d1_slopes", experiment)

@@ -1,0 +1,48 @@
+"""Figure 5: with the optimum at the kink, D2 ends in a neighbourhood and D3 exactly."""
+
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cosim.reporting.style import BLUE, styled
+from scenarios.paper.common import PAGE_WIDTH, Claim, as_script, publish, run, traces
+
+EVENING = {"load_scale": 0.6, "pv_scale": 0.0}
+
+
+@styled()
+def experiment(folder: Path) -> list[Claim]:
+    laws = {"d2": 0.5, "d3": 0.05}
+    results = {law: run(400, EVENING, agent=law, alpha=27, gamma=g) for law, g in laws.items()}
+    figure = Figure((PAGE_WIDTH, 3.4))
+    panels = figure.subplots(1, 2, sharey=True)
+    reach = 1.3 * results["d2"].q_mvar.pv2.iloc[-40:].abs().max()
+    for axes, (law, result) in zip(panels, results.items(), strict=True):
+        lines = axes.plot(result.q_mvar, lw=0.9)
+        axes.set(title=f"{law.upper()}, γ = {laws[law]}", xlabel="Step")
+        inset = axes.inset_axes((0.5, 0.27, 0.46, 0.36))
+        inset.plot(result.q_mvar.pv2.iloc[-40:], ".-", color=BLUE, lw=0.7, ms=2)
+        inset.set_ylim(-reach, reach)
+        inset.set_title("pv2, the last 40 steps", fontsize=8)
+        inset.tick_params(labelsize=7)
+    panels[0].set_ylabel("q (Mvar)")
+    figure.legend(lines, list(result.q_mvar), loc="outside upper center", ncols=5)
+    publish(folder, "5_kink", figure, pd.concat(traces(r, agent=law) for law, r in results.items()))
+    d2, d3 = (result.summary for result in results.values())
+    return [
+        Claim(
+            "At the kink, D2 reaches only a neighbourhood of the optimum",
+            "Even with a very small step",
+            f"With γ = 0.5 it is {d2['status']}, by {d2['swing_mvar']:.3f} Mvar",
+        ),
+        Claim(
+            "At the kink, D3 converges",
+            "To the equilibrium",
+            f"With γ = 0.05 it ends {d3['distance_to_optimum_mvar']:.0e} Mvar from it",
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    as_script("kink", experiment)

@@ -1,0 +1,58 @@
+"""Figure 6, beyond the paper: D3's predicted boundary over simulated outcomes."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import cosim
+from cosim.reporting.style import BLUE, GREY, INK, RED, styled
+from scenarios.paper.common import PAGE_WIDTH, Claim, as_script, publish, scenario
+
+MARKS = {"converged": ("o", BLUE), "oscillating": ("x", RED), "unsettled": ("s", GREY)}
+
+
+@styled()
+def experiment(folder: Path) -> list[Claim]:
+    base = scenario(1000, agent="d3", alpha=27)
+    over = {
+        "grid.model": ["linear", "ac"],
+        "control.alpha": list(range(5, 105, 7)),
+        "control.gamma": [k / 100 for k in range(15, 190, 14)],
+    }
+    table = cosim.sweep(base, over, progress=False)
+    table.columns = [name.rpartition(".")[2] for name in table]
+    limits, slopes = cosim.analyze(base).summary, np.linspace(0, 105, 200)
+    figure = Figure((PAGE_WIDTH, 3.6))
+    panels = figure.subplots(1, 2, sharey=True)
+    claims = []
+    for axes, (model, title) in zip(panels, (("linear", "Linear"), ("ac", "AC")), strict=True):
+        own = table[table.model == model]
+        for status, (marker, colour) in MARKS.items():
+            cases = own[own.status == status]
+            axes.plot(cases.alpha, cases.gamma, marker, color=colour, ms=3.5, label=status)
+        for name, line in (("linear", "--"), ("ac", "-")):
+            boundary = 2 / (1 + slopes / limits[f"slope_limit_{name}"])
+            label = f"predicted, {'AC' if name == 'ac' else name}"
+            axes.plot(slopes, boundary, line, color=INK, lw=0.9, label=label, visible=name == model)
+        axes.set(title=f"{title} model", xlabel="Slope α (Mvar per p.u.)", xlim=(0, 105))
+        inside = own.gamma < 2 / (1 + own.alpha / limits[f"slope_limit_{model}"])
+        right = (own.status == np.where(inside, "converged", "oscillating")).sum()
+        claims.append(
+            Claim(
+                f"γ₃ < 2 / (1 + λmax) parts settling from hunting ({title} model)",
+                "Sufficient, by Theorem 7" if model == "linear" else "Not examined",
+                f"It tells the outcome of {right} of {len(own)} runs; "
+                f"{(inside & (own.status == 'oscillating')).sum()} inside it hunt",
+            )
+        )
+    panels[0].set_ylabel("Step γ₃")
+    handles, labels = panels[0].get_legend_handles_labels()
+    handles[-1] = panels[1].get_lines()[-1]
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, columnspacing=1)
+    publish(folder, "6_stability_map", figure, table)
+    return claims
+
+
+if __name__ == "__main__":
+    as_script("stability_map", experiment)
