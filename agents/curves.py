@@ -161,16 +161,16 @@ class PointsCurve(Curve):
         if not self._q[-1] <= 0 <= self._q[0]:
             raise ValueError("points must reach q = 0 at some voltage")
         self._slopes = [(q1 - q0) / (e1 - e0) for (e0, q0), (e1, q1) in pairwise(ordered)]
+        self._pieces = [
+            (*ordered[0], 0.0),
+            *zip(self._e, self._q, [*self._slopes, 0.0], strict=True),
+        ]
         self.max_slope = -min(self._slopes, default=0.0)
         self.q_range = (self._q[-1], self._q[0])
 
     def __call__(self, e_pu: float) -> float:
-        k = bisect_right(self._e, e_pu) - 1
-        if k < 0:
-            return self._q[0]
-        if k == len(self._slopes):
-            return self._q[k]
-        return self._q[k] + self._slopes[k] * (e_pu - self._e[k])
+        e, q, slope = self._pieces[bisect_right(self._e, e_pu)]
+        return q + slope * (e_pu - e)
 
     @property
     def kinks(self) -> tuple[float, ...]:

@@ -17,6 +17,8 @@ from cosim.errors import inverter_fault
 REMOTE = "remote"
 """As an agent: whatever law the inverter's tcp host runs."""
 
+_make = tuple.__new__  # skips a named tuple's constructor, which costs as much as a law does
+
 
 @dataclass(frozen=True)
 class AgentSpec:
@@ -86,8 +88,7 @@ class Controller:
         if tick >= self._next_phase:
             self._enter_phase(tick, time_s)
         try:
-            # tuple.__new__ skips the named tuple's constructor, which costs as much as a law.
-            q = self._law(tuple.__new__(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
+            q = self._law(_make(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
         except (Exception, SystemExit) as error:
             what = f"its agent raised {describe(error)}"
             raise inverter_fault(self.plan.name, time_s, what) from error

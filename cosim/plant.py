@@ -20,7 +20,9 @@ from grid.errors import PowerFlowError
 from grid.network import Network
 from grid.powerflow import AcFlow, Flow
 
-BLOCK_VALUES = 2**18
+BLOCK_VALUES = 2**16
+"""Small enough to stay in the processor's cache, unless that leaves under `BLOCK_ROWS` ticks."""
+BLOCK_ROWS = 32
 
 
 @dataclass
@@ -89,8 +91,8 @@ class Plant:
         if self._row == self._rows:
             self.open_block()
         block, row = self._block, self._row
-        block.setpoint_mvar[row] = setpoints
         due = block.setpoint_mvar[row]
+        due[...] = setpoints
         if (ring := self._in_transit) is not None:
             ring[self.tick % len(ring)] = due
             due = ring[(self.tick - self._delays) % len(ring), self._columns]
@@ -99,7 +101,7 @@ class Plant:
             self._solve(row, row + 1, self._s, block.node_v, block.losses_mw)
         except PowerFlowError:
             raise self._divergence() from None
-        v = block.node_v[row].take(block.nodes)
+        v = block.node_v[row][block.nodes]
         if self._disturbed:
             v = np.nan_to_num(v + block.noise_pu[row])  # a dead bus reads 0
         self._row = row + 1
@@ -113,7 +115,7 @@ class Plant:
         rows = 1
         if stage is None:
             stage = timeline.stage_at(self.tick)
-            most = max(1, BLOCK_VALUES // (stage.network.size + len(study.inverters)))
+            most = max(BLOCK_ROWS, BLOCK_VALUES // (stage.network.size + len(study.inverters)))
             rows = min(most, timeline.end_of(stage, study.steps) - self.tick)
         if stage.network is not self._network:
             self._runpp_rows = self.runpp_rows

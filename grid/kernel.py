@@ -6,6 +6,8 @@ from numba import njit
 TOLERANCE_PU = 1e-10
 MISMATCH_MVA = 1e-8
 MAX_ITERATIONS = 80
+V, LAST_V, WORK, LAST_POWER, POWER_MOVE = range(5)
+"""The rows of a solver's state."""
 
 
 @njit(cache=True)
@@ -21,6 +23,22 @@ def inject(
     for i in range(len(nodes)):
         q[row, i] = min(max(setpoints[i], -q_max[row, i]), q_max[row, i])
         s[row, nodes[i]] += 1j * q[row, i]
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract"}, inline="always")
+def _extrapolate(power: np.ndarray, state: np.ndarray, free: int) -> None:
+    """Move V as it moved last time, as far as the powers repeat their last move."""
+    along, size = 0.0, 1e-24
+    for i in range(free):
+        move, before = power[i] - state[LAST_POWER, i], state[POWER_MOVE, i]
+        along += move.real * before.real + move.imag * before.imag
+        size += before.real**2 + before.imag**2
+        state[LAST_POWER, i], state[POWER_MOVE, i] = power[i], move
+    share = along / size if abs(along) < 1.5 * size else 0.0
+    for i in range(free):
+        move = state[V, i] - state[LAST_V, i]
+        state[LAST_V, i] = state[V, i]
+        state[V, i] += complex(share * move.real, share * move.imag)
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
@@ -42,7 +60,7 @@ def solve_rows(
     handed to compiled code costs time on every tick.
     """
     free, lower_end, upper_end, admittance_end = counts[0], counts[1], counts[2], counts[3]
-    v, work = state[0], state[1]
+    v, work = state[V], state[WORK]
     nodes = len(v)
     source = value[admittance_end:]
     pivot = source[free:]
@@ -50,6 +68,7 @@ def solve_rows(
     slack = shunt[nodes:]
     for row in range(start, stop):
         power = s[row]
+        _extrapolate(power, state, free)
         change = 1.0
         for _ in range(MAX_ITERATIONS):
             for i in range(free):

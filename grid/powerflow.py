@@ -30,27 +30,35 @@ class AcFlow:
         self.network = network
         self.runpp_rows: Counter[str] = Counter()
         self._reason = 'grid.solver = "runpp"' if always_runpp else network.needs_runpp
-        self._state = np.array([network.v_no_load, network.v_no_load])
+        self._state = np.zeros((5, network.size), complex)
+        self._restart(network.v_no_load)
         self._packed = None if self._reason else pack(network)
         self._last: tuple[np.ndarray, np.ndarray, float] | None = None
 
     @property
     def v(self) -> np.ndarray:
         """The complex node voltages of the last row solved."""
-        return self._state[0]
+        return self._state[kernel.V]
+
+    def _restart(self, v: np.ndarray) -> None:
+        self._state[kernel.V] = self._state[kernel.LAST_V] = v
 
     def solve(
         self, start: int, stop: int, s: np.ndarray, vm: np.ndarray, losses: np.ndarray
     ) -> None:
         while start < stop:
             if self._packed:
-                start = kernel.solve_rows(start, stop, s, vm, losses, self._state, *self._packed)
+                index, value, counts = self._packed
+                start = kernel.solve_rows(
+                    start, stop, s, vm, losses, self._state, index, value, counts
+                )
                 if start == stop:
                     return
-                self._state[0] = self.network.v_no_load
+                self._restart(self.network.v_no_load)
             if self._last is None or not np.array_equal(self._last[0], s[start]):
                 self._last = s[start].copy(), *self.network.solve_with_runpp(s[start], self.v)
-            _, self._state[0], losses[start] = self._last
+            _, v, losses[start] = self._last
+            self._restart(v)
             vm[start, :-1] = np.abs(self.v)
             self.runpp_rows[self._reason or "the fixed point did not converge"] += 1
             start += 1

@@ -80,7 +80,7 @@ def _draw(
     time = result._table("feeder_overview").time_s.to_numpy() / size
     thinned = len(time) < summary["steps"]
     bottom.set_xlabel(f"Time ({unit})")
-    bottom.set_xlim(0, span_s / size)
+    bottom.set_xlim(0, time[-1] or span_s / size)
     scale = inverters.s_mva.to_numpy() if per_rating else 1.0
     v = signal(result, "v_low"), signal(result, "v_high")
     q = signal(result, "q_low") / scale, signal(result, "q_high") / scale

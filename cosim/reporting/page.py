@@ -71,10 +71,11 @@ def _answer(result: Result) -> dict[str, Any]:
     kept, limits = text.limits_sentence(summary) if summary["steps"] else (False, "")
     calm = summary["status"] in ("converged", "tracking") and not summary["error"]
     word, _, rest = text.headline(summary).partition(": ")
+    is_open = calm or summary["status"] == "unsettled"
     return {
         "word": word.capitalize(),
         "rest": rest,
-        "mood": "good" if calm else "open" if summary["status"] == "unsettled" else "bad",
+        "mood": "good" if calm and kept else "open" if is_open else "bad",
         "error": summary["error"],
         "limits": limits,
         "kept": kept,

@@ -131,7 +131,7 @@ class Statistics:
         }
 
     def overview(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The extremes in each stretch of time: per inverter, and over all of the feeder's buses."""
+        """The extremes in each stretch of time: per inverter, and over all buses."""
         rows, count = self._v.filled, len(self._s_mva)
         time_s = self._v.edges[:rows] * self._study.step_s
         signals = {

@@ -79,7 +79,8 @@ def headline(summary: dict[str, Any]) -> str:
             return "CONVERGED: the inverters settled, to within their noise."
         case "converged":
             after = " after the last event" if s["events"] else ""
-            return f"CONVERGED: the inverters settled in {counted(s['steps_to_settle'], 'step')}{after}."
+            steps = counted(s["steps_to_settle"], "step")
+            return f"CONVERGED: the inverters settled in {steps}{after}."
         case "oscillating" if s["steady"]:
             return f"OSCILLATING: the inverters hunt, by {s['swing_mvar']:.3g} Mvar."
         case "oscillating":

@@ -1,6 +1,7 @@
 """The recorded traces, kept in memory or streamed to a folder."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,17 @@ from cosim.plant import Block
 from cosim.results.folder import write_part
 from cosim.study.prepare import Study
 
-PART_VALUES = 500_000
+PART_VALUES = 250_000
 """Values per Parquet file, and so per trace in memory. Wide traces wait for `PART_ROWS` rows."""
 PART_ROWS = 200
+
+
+@dataclass
+class _Buffer:
+    columns: list[str]
+    values: np.ndarray
+    filled: int = 0
+    written: int = 0
 
 
 class Traces:
@@ -37,8 +46,7 @@ class Traces:
         # F costs a call per inverter and tick while q keeps moving, so then it is on request.
         default = [name for name in signals if name != "objective" or not study.varying]
         self._signals = {name: signals[name] for name in (default if wanted is None else wanted)}
-        self._pending: dict[str, list[np.ndarray]] = {name: [] for name in self._signals}
-        self._written = dict.fromkeys(self._signals, 0)
+        self._buffers: dict[str, _Buffer] = {}
 
     @property
     def names(self) -> list[str]:
@@ -49,35 +57,46 @@ class Traces:
         width = sum(len(columns) for columns, _ in self._signals.values())
         return width * (self._study.steps // self._study.record_every)
 
+    def _buffer(self, name: str) -> _Buffer:
+        if name not in self._buffers:
+            columns = self._signals[name][0]
+            rows = -(-self._study.steps // self._study.record_every)
+            if self._folder:
+                rows = min(rows, max(PART_ROWS, PART_VALUES // max(len(columns), 1)))
+            self._buffers[name] = _Buffer(columns, np.empty((rows, len(columns))))
+        return self._buffers[name]
+
     def add(self, block: Block) -> None:
         every = self._study.record_every
         rows = slice(-block.start % every, None, every)
         if rows.start >= len(block):
             return
-        for name, (columns, take) in self._signals.items():
-            self._pending[name].append(np.array(take(block, rows)))
-            count = sum(map(len, self._pending[name])) if self._folder else 0
-            if count >= PART_ROWS and count * len(columns) >= PART_VALUES:
-                self._write(name)
+        for name, (_, take) in self._signals.items():
+            buffer, values = self._buffer(name), take(block, rows)
+            while len(values):
+                if buffer.filled == len(buffer.values):
+                    self._write(name)
+                count = min(len(values), len(buffer.values) - buffer.filled)
+                buffer.values[buffer.filled : buffer.filled + count] = values[:count]
+                buffer.filled += count
+                values = values[count:]
 
-    def _take(self, name: str) -> tuple[np.ndarray, list[str], np.ndarray]:
-        columns = self._signals[name][0]
-        values = np.concatenate([np.empty((0, len(columns))), *self._pending[name]])
-        self._pending[name] = []
-        rows = self._written[name] + np.arange(len(values))
-        self._written[name] += len(values)
-        return rows * self._study.record_every * self._study.step_s, columns, values
+    def _content(self, name: str) -> tuple[np.ndarray, list[str], np.ndarray]:
+        buffer = self._buffer(name)
+        ticks = (buffer.written + np.arange(buffer.filled)) * self._study.record_every
+        return ticks * self._study.step_s, buffer.columns, buffer.values[: buffer.filled]
 
     def _write(self, name: str) -> None:
         assert self._folder
-        first_row = self._written[name]
-        write_part(self._folder, name, first_row, *self._take(name))
+        buffer = self._buffer(name)
+        write_part(self._folder, name, buffer.written, *self._content(name))
+        buffer.written, buffer.filled = buffer.written + buffer.filled, 0
 
     def finish(self) -> dict[str, tuple[np.ndarray, list[str], np.ndarray]]:
         """Write what is left; or, without a folder, return (time_s, columns, values) by name."""
         if self._folder is None:
-            return {name: self._take(name) for name in self._signals}
+            return {name: self._content(name) for name in self._signals}
         for name in self._signals:
-            if self._pending[name] or not self._written[name]:
-                self._write(name)
+            self._write(name)
+        self._buffers.clear()
         return {}

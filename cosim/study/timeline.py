@@ -124,7 +124,8 @@ class Timeline:
             ticks = (profile.time_s - offset_s) / self.step_s
             ticks = ticks[(ticks > start) & (ticks < stop - 1)]
             marked += [np.floor(ticks + 1e-9), np.ceil(ticks - 1e-9)]
-        return np.unique(np.concatenate(marked)).astype(int)
+        ticks = np.sort(np.concatenate(marked).astype(int), kind="stable")
+        return ticks[np.r_[True, np.diff(ticks) > 0]]
 
     def offered(self, stage: Stage, factors: np.ndarray) -> np.ndarray:
         """Each inverter's active power, before its rating cuts it off."""

@@ -14,7 +14,7 @@ __tracebackhide__ = True
 
 
 def assert_settles(result: Result, within: int | None = None) -> None:
-    """The run converged, in at most ``within`` steps; or it follows its profiles without hunting."""
+    """The run converged, in at most ``within`` steps, or follows its profiles without hunting."""
     summary = result.summary
     if summary["status"] not in ("converged", "tracking"):
         prediction = summary["prediction"]

@@ -49,7 +49,7 @@ def outcome(result: cosim.Result) -> str:
 def voltage_panels(results: dict[str, cosim.Result], columns: int, steps: int) -> Figure:
     rows = len(results) // columns
     figure = Figure((PAGE_WIDTH, 0.8 + 1.7 * rows))
-    panels = figure.subplots(rows, columns, sharex=True, sharey=True).ravel()
+    panels = figure.subplots(rows, columns, sharex=True, sharey="row").ravel()
     for axes, (title, result) in zip(panels, results.items(), strict=True):
         lines = axes.plot(result.v_pu.iloc[:steps], lw=0.9)
         axes.set_title(f"{title}\n{outcome(result)}", fontsize=8.5)

@@ -20,7 +20,7 @@ def experiment(folder: Path) -> list[Claim]:
     figure = Figure((PAGE_WIDTH, 3.2))
     axes = figure.subplots()
     axes.axhspan(0.98, 0.983, color=PALE)
-    axes.text(199, 0.9825, "deadband", ha="right", va="top")
+    axes.text(30, 0.9815, "deadband", va="center")
     axes.legend(axes.plot(v, ".-"), list(v), loc="lower right", ncols=5)
     axes.axvline(limit, color=INK, ls="--", lw=0.9)
     axes.text(limit + 2, 0.959, f"D1 hunts beyond α = {limit:.2f}")
@@ -33,7 +33,7 @@ def experiment(folder: Path) -> list[Claim]:
         Claim(
             "A steeper curve ends nearer to the nominal voltage",
             "For α from 1 to 200",
-            f"The lowest voltage {trend} throughout, from {lowest[1]:.4f} to {lowest[200]:.4f} p.u.",
+            f"The lowest voltage {trend} throughout: {lowest[1]:.4f} to {lowest[200]:.4f} p.u.",
         ),
         Claim(
             "The equilibrium is the optimum of F",

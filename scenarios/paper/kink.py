@@ -17,14 +17,14 @@ def experiment(folder: Path) -> list[Claim]:
     results = {law: run(400, EVENING, agent=law, alpha=27, gamma=g) for law, g in laws.items()}
     figure = Figure((PAGE_WIDTH, 3.4))
     panels = figure.subplots(1, 2, sharey=True)
-    reach = 1.3 * results["d2"].q_mvar.pv2.iloc[-40:].abs().max()
+    reach = 1.3 * results["d2"].q_mvar.pv2.iloc[-120:].abs().max()
     for axes, (law, result) in zip(panels, results.items(), strict=True):
         lines = axes.plot(result.q_mvar, lw=0.9)
         axes.set(title=f"{law.upper()}, γ = {laws[law]}", xlabel="Step")
         inset = axes.inset_axes((0.5, 0.27, 0.46, 0.36))
-        inset.plot(result.q_mvar.pv2.iloc[-40:], ".-", color=BLUE, lw=0.7, ms=2)
+        inset.plot(result.q_mvar.pv2.iloc[-120:], color=BLUE, lw=0.9)
         inset.set_ylim(-reach, reach)
-        inset.set_title("pv2, the last 40 steps", fontsize=8)
+        inset.set_title("pv2, the last 120 steps", fontsize=8)
         inset.tick_params(labelsize=7)
     panels[0].set_ylabel("q (Mvar)")
     figure.legend(lines, list(result.q_mvar), loc="outside upper center", ncols=5)

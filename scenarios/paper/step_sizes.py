@@ -6,7 +6,7 @@ import pandas as pd
 
 from scenarios.paper.common import Claim, as_script, outcome, publish, run, traces, voltage_panels
 
-STEPS = {"d2": (2, 10, 20, 28), "d3": (0.1, 0.5, 0.9, 1.05)}
+STEPS = {"d2": (2, 10, 20, 26), "d3": (0.1, 0.5, 0.9, 1.05)}
 
 
 def experiment(folder: Path) -> list[Claim]:

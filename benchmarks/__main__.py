@@ -1,0 +1,35 @@
+import logging
+import platform
+import sys
+import warnings
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+
+from grid.errors import missing_extra
+
+BENCHMARKS = ("small_grid", "many_inverters", "day", "large_grid", "memory", "verdicts", "paper")
+PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench", "psutil")
+
+
+def main() -> int:
+    names = sys.argv[1:] or BENCHMARKS
+    if not set(names) <= set(BENCHMARKS):
+        sys.exit(f"Choose from: {' '.join(BENCHMARKS)}")
+    if not all(map(find_spec, PEERS)):
+        sys.exit(missing_extra("Running the peers", "benchmarks"))
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("mosaik", "pandapower", "numba"))
+    print(f"Python {platform.python_version()}, {libraries}, {platform.machine()}")
+    failed = 0
+    for name in names:
+        module = import_module(f"benchmarks.{name}")
+        print(f"\n{name}: {module.__doc__}", flush=True)
+        for figure in module.measure():
+            print(f"  {figure}", flush=True)
+            failed += not figure.holds
+    return bool(failed)
+
+
+sys.exit(main())
