@@ -69,6 +69,11 @@ class Feeder:
         if problems := self._problems():
             raise InputError(*(f"{self.name}: {problem}" for problem in problems))
         self._set_aside()
+        if self.network().current_share.any() or self.network().impedance_share.any():
+            self.notes.append(
+                "As in runpp, a load's voltage dependence applies to all power at its bus, "
+                "an inverter's included."
+            )
         if dead := [self.labels[k] for k in np.flatnonzero(self.network().node_of_bus < 0)]:
             self.notes.append(f"Buses without supply have no voltage: {listing(dead)}.")
 

@@ -33,4 +33,8 @@ def ac_sensitivity(network: Network, v: np.ndarray, s: np.ndarray, nodes: np.nda
     entries = np.r_[by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag]
     kept = (i >= 0) & (j >= 0)
     jacobian = sparse.csc_matrix((entries[kept], (i[kept], j[kept])), (free + len(loose),) * 2)
-    return inverse_entries(splu(jacobian), magnitude[nodes], float)
+    # pandapower applies a bus's voltage dependence to all of its power, an inverter's too.
+    arriving = (
+        1 + network.current_share.imag * (vm - 1) + network.impedance_share.imag * (vm**2 - 1)
+    )
+    return inverse_entries(splu(jacobian), magnitude[nodes], float) * arriving[nodes]

@@ -8,6 +8,7 @@ from typing import Any
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing
 from grid.readers.cells import WORKBOOKS, Sheet, read_csv, read_workbook
+from grid.readers.numbers import is_number
 
 _NOT_MODELLED = {
     "AP_LIMIT_ENABLE": "active power limit",
@@ -19,8 +20,11 @@ _NOT_MODELLED = {
     "QP_MODE_ENABLE": "Watt/VAR",
     "QV_VREF_AUTO_MODE": "autonomous reference voltage",
 }
-_ALWAYS_ON = {r"[OU]V\d_TRIP": "voltage trips", r"[OU]F\d_TRIP": "frequency trips"}
-_ALWAYS_ON["PF_K"] = "frequency droop"
+_ALWAYS_ON = {
+    r"[OU]V\d_TRIP": "voltage trips",
+    r"[OU]F\d_TRIP": "frequency trips",
+    "PF_K": "frequency droop",
+}
 
 
 class _Settings:
@@ -34,7 +38,7 @@ class _Settings:
             first = self.rows.setdefault(name, k)
             if name.startswith("QV_") and sheet.rows[first][1] != row[1]:
                 raise InputError(f"{sheet.place(k)} sets {name} again, differently. Keep one.")
-            if name.startswith("QV_") and sheet.delimiter == "," and str(row[2:3])[2].isdigit():
+            if name.startswith("QV_") and sheet.delimiter == "," and any(map(is_number, row[2:3])):
                 raise InputError(f"{sheet.place(k)}: write {name} with a decimal point.")
 
     def word(self, name: str) -> str:
@@ -58,8 +62,9 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
         sheet = next(iter(read_workbook(path, "control").values()), Sheet(path.name, [], []))
     else:
         sheet = read_csv(path, "control")
-    if sheet.delimiter == ";":
-        sheet.decimal = "," if any("," in str(r[1:2]) for r in sheet.rows if "QV_" in r[0]) else "."
+    if sheet.delimiter == ";" and len(sheet.rows[0]) > 1:
+        values = [row[1] for row in sheet.rows if row[0].upper().startswith("QV_")]
+        sheet.decimal = "," if "," in "".join(values) else "."
     file = _Settings(sheet)
     if "QV_MODE_ENABLE" not in file.rows:
         raise InputError(

@@ -5,7 +5,6 @@ import io
 import math
 import re
 import warnings
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +18,7 @@ from grid.readers import numbers
 from grid.readers.text import read_bytes, read_text
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+_NONE = "\x1f"
 PICKLES = (".p", ".pkl", ".pickle")
 TOTALS = re.compile(r"(grand |sub)?(totals?|sums?|summe|gesamt|mean|average|min|max)\b", re.I)
 
@@ -71,6 +71,14 @@ class Sheet:
                 ) from None
         return np.array([values[cell] for cell in cells])
 
+    def ends_in_total(self) -> bool:
+        """Whether the last row's last number is the sum of those above it."""
+        filled = [j for j, cell in enumerate(self.rows[-1]) if numbers.is_number(cell)]
+        if not filled or len(self.rows) < 3:
+            return False
+        column = self.numbers(filled[-1], "the last column")
+        return bool(np.isclose(np.nansum(column[:-1]), column[-1], rtol=1e-3))
+
 
 def refuse_pickle(path: Path) -> None:
     if path.suffix.lower() in PICKLES:
@@ -80,12 +88,13 @@ def refuse_pickle(path: Path) -> None:
         )
 
 
-def read_csv(path: Path, key: str, decimal: str | None = None) -> Sheet:
+def read_csv(path: Path, key: str, decimal: str | None = None, is_table: bool = True) -> Sheet:
+    """Unless ``is_table``, the file may have a single column."""
     text = read_text(path)
     if declared := re.match(r'"?sep=(.)"?.*', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _delimiter(text, path, key, decimal)
+        delimiter = _delimiter(text, path, key, "." if is_table else decimal)
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
@@ -104,35 +113,35 @@ def read_csv(path: Path, key: str, decimal: str | None = None) -> Sheet:
 
 
 def _delimiter(text: str, path: Path, key: str, decimal: str | None) -> str:
-    """The mark that splits the data lines, or "\\x1f" if they have one cell each."""
+    """The mark that splits the data lines, or `_NONE` if they have one cell each."""
     lines = [line.strip(" ") for line in text.split("\n") if line.strip(" \t;,")]
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[:: len(lines) // 400 + 1]]
-    data = [line for line in sample if re.match(r"\W*\d", line)] or sample
-    for mark in ";\t|":
-        if sum(mark in line for line in data) > len(data) / 2:
-            return mark
-    if sum(bool(re.fullmatch(r"[-+\d.,eE:]+( +[-+\d][-+\d.eE]*)+", x)) for x in data) > len(
-        data
-    ) / 2 and not any("," in line for line in data):
-        return " "
+    lines = [re.sub(r'"[^"]*"', '"0"', line) if '"' in line else line for line in lines]
+    data = [line for line in lines if re.match(r"\W*\d", line)]
+    if len(data) < len(lines) / 4:  # rows that start with a name
+        data = [line for line in lines if re.search(r"\d", line)] or lines
+    sample = data[:: len(data) // 400 + 1]
+
+    def mostly(pattern: str) -> bool:
+        return sum(bool(re.search(pattern, line)) for line in sample) > len(sample) / 2
+
+    if mark := next((mark for mark in ";\t|" if mostly(re.escape(mark))), None):
+        return mark
     if not any("," in line for line in data):
-        return "\x1f" if any(re.match(r"\W*\d", line) for line in data) else ","
-    one_number = re.compile(r"[-+\u2212]?\d[\d.]*(,\d+)?([eE][-+]?\d+)? ?%?")
-    values = [line for line in lines if re.match(r"\W*\d", line)]
-    if decimal == "." or sum(not one_number.fullmatch(line) for line in values) > len(values) / 10:
+        return " " if mostly(r"^[-+\d.eE:]+( +[-+\d][-+\d.eE]*)+$") else _NONE
+    if decimal == "." or not mostly(r"^[-+\u2212]?\d[\d.]*(,\d+)?([eE][-+]?\d+)? ?%?$"):
         return ","
     # Lines such as 0,5 are either one number with a decimal comma or two whole numbers.
-    above = lines[: lines.index(values[0])]
+    above = lines[: lines.index(data[0])]
     if decimal is None and above and "," in above[-1]:
         return ","
-    if decimal == "," or above or not all("," in line for line in values):
-        return "\x1f"
-    if Counter(line.partition(",")[0] for line in values).most_common(1)[0][1] > 1 and any(
-        re.search(r",0\d", line) for line in values
-    ):
-        return "\x1f"
+    if decimal == "," or above or not all("," in line for line in data):
+        return _NONE
+    if any(re.search(r",0\d", line) for line in data):
+        return _NONE
+    if any(re.search(r"\.\d*,", line) for line in data):
+        return ","
     raise InputError(
-        f'{path.name}: "{values[0]}" could be one number with a decimal comma, or two columns. '
+        f'{path.name}: "{data[0]}" could be one number with a decimal comma, or two columns. '
         f'Set {key}.decimal = "," for one number, or "." for two columns.'
     )
 

@@ -71,7 +71,7 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
             raise InputError(f"{path} does not open as Parquet ({error}). Save it again.") from None
         return _from_frame(frame, path.name, key, decimal)
     if path.suffix.lower() not in cells.WORKBOOKS:
-        return _from_sheet(cells.read_csv(path, key, decimal))
+        return _from_sheet(cells.read_csv(path, key, decimal, is_table=False))
     sheets = cells.read_workbook(path, key, decimal)
     chosen = [name for name in sheets if sheet is None or plain(name) == plain(sheet)]
     if len(chosen) != 1:

@@ -40,18 +40,26 @@ def find_layout(sheet: Sheet) -> Layout:
         kinds.append(counts.most_common(1)[0][0] if counts else "empty")
     lead = kinds.index("time") if "time" in kinds else kinds.index("number")
 
-    def is_data(row: list[Any]) -> bool:
+    def is_data(k: int) -> bool:
         """A row with a slip in it is still data, so that the slip is reported."""
-        cell = row[lead]
+        row = sheet.rows[k]
+        cell, has_value = row[lead], any(map(numbers.is_number, row[lead + 1 :]))
         if isinstance(row[0], str) and TOTALS.match(row[0]):
             return False
-        if _kind(cell) == kinds[lead] or re.fullmatch(r"[-+]?\d\S*|#[A-Z].*", str(cell)):
+        if cell == "":
+            return has_value and k > 0 and _kind(sheet.rows[k - 1][lead]) == kinds[lead]
+        if _kind(cell) in (kinds[lead], "empty") or re.fullmatch(r"[-+]?\d\S*|#[A-Z].*", str(cell)):
             return True
-        return cell != "" and numbers.is_missing(cell)
+        return has_value and kinds[lead] == "time" and str(cell)[0].isdigit()
 
-    marked = [k for k, row in enumerate(sheet.rows[:200]) if is_data(row)]
-    start = marked[0] if marked else 0
-    stop = next((k + 1 for k in reversed(range(len(sheet.rows))) if is_data(sheet.rows[k])), 0)
+    start = next(filter(is_data, range(len(sheet.rows))), 0)
+    stop = next(filter(is_data, reversed(range(len(sheet.rows)))), -1) + 1
+    if (
+        stop > start
+        and sheet.rows[stop - 1][lead] == ""
+        and sheet.part(start, stop).ends_in_total()
+    ):
+        stop -= 1
     notes = []
     if stop < len(sheet.rows):
         notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")

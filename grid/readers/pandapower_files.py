@@ -53,7 +53,7 @@ def read_json(path: Path) -> Feeder:
             rows = json.loads(saved["_object"]) if "_object" in saved else {}
             if count := len(rows.get("index", rows.get("object", ()))):
                 notes.append(controllers_note(count))
-        net = pp.from_json_string(json.dumps(document), convert=True)
+        net = pp.from_json_string(json.dumps(document), convert=True, drop_invalid_geodata=True)
         if not isinstance(net, pp.pandapowerNet):
             raise TypeError("it holds other JSON")
         return Feeder(path.name, net, notes)
@@ -69,11 +69,13 @@ def read_excel(path: Path) -> Feeder:
     with _reading(path.name, "Save it with pandapower.to_excel or to_json."):
         sheets = pd.read_excel(io.BytesIO(path.read_bytes()), sheet_name=None, index_col=0)
         count = len(sheets.pop("controller", ()))
+        for unused in ("bus_geodata", "line_geodata"):  # the conversion trips over empty ones
+            sheets.pop(unused, None)
         if "parameter" in sheets["parameters"]:
             net = pp.file_io._from_excel_old(sheets)
         else:
             net = pp.io_utils.from_dict_of_dfs(sheets)
-        pp.convert_format(net)
+        pp.convert_format(net, drop_invalid_geodata=True)
         return Feeder(path.name, net, [controllers_note(count)] if count else [])
 
 

@@ -117,7 +117,4 @@ def _is_footer(sheet: Sheet, start: int, k: int, bus_column: int) -> bool:
     filled = [cell for cell in row if cell != ""]
     if TOTALS.match(str(filled[0])) or (len(filled) == 1 and not numbers.is_number(filled[0])):
         return True
-    if row[bus_column] != "" or not numbers.is_number(filled[-1]):
-        return False
-    column = sheet.part(start, k + 1).numbers(row.index(filled[-1]), "the totals")
-    return bool(np.isclose(np.nansum(column[:-1]), column[-1], rtol=1e-3))
+    return row[bus_column] == "" and sheet.part(start, k + 1).ends_in_total()

@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """The command, in this process and in an empty folder. Returns (exit code, stdout, stderr)."""
+    import logging
+    import signal
+
+    from cosim.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        log, on_term = logging.getLogger("cosim"), signal.getsignal(signal.SIGTERM)
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "argv", ["cosim", *map(str, arguments)])
+            patch.setattr(sys, "path", list(sys.path))
+            patch.setattr(log, "handlers", [])
+            patch.setattr(log, "propagate", True)
+            with pytest.raises(SystemExit) as stop:
+                main()
+        signal.signal(signal.SIGTERM, on_term)
+        return (int(stop.value.code or 0), *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def spawn():
+    """Starts ``python ARGUMENTS``, and kills it after the test."""
+    started = []
+
+    def start(*arguments, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+        started.append(subprocess.Popen([sys.executable, *map(str, arguments)], **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def serve(spawn):
+    """Starts ``cosim serve-agent`` on a free loopback port. Returns the process and its host."""
+
+    def start(agent, *arguments, **options):
+        process = spawn("-m", "cosim", "serve-agent", agent, "--port", 0, *arguments, **options)
+        line = process.stdout.readline()
+        assert " at tcp://127.0.0.1:" in line, process.stderr.read()
+        return process, line.split(" at ")[1].split(". ")[0]
+
+    return start

@@ -1,0 +1,93 @@
+import base64
+import csv
+import os
+import re
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+
+import cosim
+from agents import Agent
+from benchmarks.many_inverters import fleet
+from tests.helpers import sce42
+
+NAMES = ['<script>document.title="x"</script>', "=1+1", r"$\frac{$", "_屋根\x1b[31m"]
+
+
+@pytest.fixture(scope="module")
+def named(tmp_path_factory):
+    own = [{"name": name, "bus": 30 + k, "s_mva": 2} for k, name in enumerate(NAMES)]
+    scenario = sce42("d1", alpha=40, tables={"fleet": {"adopt": "none"}, "inverter": own})
+    return cosim.run(scenario, tmp_path_factory.mktemp("named"))
+
+
+def figure_texts(page):
+    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    return [" ".join(ElementTree.fromstring(base64.b64decode(x)).itertext()) for x in images]
+
+
+def test_names_stay_text(named, tmp_path):
+    page = (named.folder / "report.html").read_text("utf-8")
+    assert "<script" not in page + named._repr_html_()
+    assert "&lt;script&gt;" in page
+    assert all(name in figure_texts(page)[2] for name in (r"$\frac{$", "=1+1", "_屋根"))
+    assert "\x1b" not in repr(named)
+    named.to_csv(tmp_path)
+    with (tmp_path / "q_mvar.csv").open(encoding="utf-8-sig") as file:
+        assert next(csv.reader(file))[1:3] == [NAMES[0], "'=1+1"]
+    assert "\n'=1+1," in (tmp_path / "inverters.csv").read_text("utf-8-sig")
+
+
+def test_the_page_in_chromium(named, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on the PATH")
+    page = (named.folder / "report.html").read_text("utf-8")
+    assert not re.search(r'(src|href)="(?!data:)|url\(|@import', page)
+    probe = """<script>onload = () => { document.body.dataset.seen = [
+        document.title, document.images.length, [...document.images].every(i => i.naturalWidth),
+        document.documentElement.scrollWidth <= innerWidth,
+        document.querySelector(".answer").getBoundingClientRect().top < 200].join("|") }</script>"""
+    (tmp_path / "p.html").write_text(re.sub("<meta http-equiv.*", probe, page), "utf-8")
+    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'u'}"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        browser,
+        *flags,
+        "--window-size=800,900",
+        "--dump-dom",
+        (tmp_path / "p.html").as_uri(),
+    ]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
+    assert 'data-seen="sce42 · Volt/VAR report|5|true|true|true"' in dom
+    assert dom.index("Oscillating") < dom.index("gamma =") < dom.index("The feeder")
+
+
+def test_thinning_keeps_a_swing_of_one_step_in_a_day(tmp_path):
+    class Blip(Agent):
+        def step(self, obs):
+            return -0.777 * (obs.time_s == 50_001)
+
+    result = cosim.run(sce42(Blip, 86_400, tables={"record": {"every_s": 600}}), tmp_path)
+    assert result.q_mvar.min().min() == 0
+    top, bottom = cosim.load(tmp_path).plot().axes
+    assert min(min(line.get_ydata(), default=0) for line in bottom.lines[:2]) == -0.777
+    assert top.get_ylim()[0] < result.v_pu.min().min() - 0.02
+    assert (tmp_path / "report.html").stat().st_size < 5e6
+
+
+def test_a_thousand_inverters_fit(tmp_path):
+    keys = {"run.steps": 800, "run.engine": "direct", "record.traces": [], "fleet.noise_pu": 0.002}
+    cosim.run(fleet(1000), tmp_path, overrides=keys)
+    assert (tmp_path / "report.html").stat().st_size < 5e6
+    assert "All 1,000" in figure_texts((tmp_path / "report.html").read_text("utf-8"))[3]
+
+
+def test_a_comparison_shows_what_differs(tmp_path):
+    results = [cosim.run(sce42("d1", alpha=alpha)) for alpha in (10, 30)]
+    page = cosim.report(results, tmp_path / "c.html").read_text("utf-8")
+    assert "<th>control.alpha</th><td>10</td><td>30</td>" in page
+    assert page.index("Converged") < page.index("Oscillating")

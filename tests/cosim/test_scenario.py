@@ -1,0 +1,141 @@
+import pytest
+
+import cosim
+from tests.helpers import ROOT, close, problems, sce42
+
+TEXT = """# Süd
+[grid]
+source = "sce42"
+pv_scale = 0.5
+[control]
+agent = "d3"
+alpha = 27
+[run]
+steps = 5
+engine = "direct"
+"""
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("\n", "  \r\n\r\n").encode(),
+        TEXT.upper().encode(),
+        TEXT.replace(' "', '\u00a0" ').encode(),
+    ],
+)
+def test_scenario_files_as_people_save_them(tmp_path, data):
+    (tmp_path / "s.toml").write_bytes(data)
+    close(cosim.run(tmp_path / "s.toml").q_mvar, cosim.run(sce42(steps=5)).q_mvar, 0)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "hint"),
+    [
+        ("0.5", "0,5", "decimal point"),
+        ('"sce42"', '"C:\\data\\x.m"', "single quotes"),
+        ('"sce42"', '"new\\net.m"', "single quotes"),
+        ('"d3"', "d3", "quotes"),
+        ('"d3"', "“d3”", "straight quotes"),
+    ],
+)
+def test_toml_slips_get_a_hint(tmp_path, old, new, hint):
+    (tmp_path / "s.toml").write_text(TEXT.replace(old, new), "utf-8")
+    message = problems(tmp_path / "s.toml")
+    assert message.startswith("s.toml")
+    assert hint in message
+
+
+def test_all_problems_come_at_once():
+    scenario = {
+        "grid": {"source": "sce42", "lod_scale": 1, "pv_scale": -1, "steps": 3},
+        "control": {"agent": "d3", "alpah": 27},
+        "fleet": {"host": "elsewhere", "period_s": 1.5},
+        "inverter": [{"name": "roof", "bus": 99, "s_mva": 1}, {"name": "pv13", "s_mva": 1}],
+        "event": [{"at_s": 1, "inverter": "pv3", "in_service": False}, {"pv_scale": 0}],
+        "profiles": {"pv": "nowhere.csv"},
+        "run": {"steps": True},
+        "contrl": {},
+    }
+    message = problems(scenario)
+    for part in (
+        "has 13 problems",
+        'grid.lod_scale: there is no such key. Did you mean "load_scale"?',
+        "grid.pv_scale: should be greater than or equal to 0, not -1.",
+        "grid.steps: there is no such key. It belongs under run.",
+        'control.alpah: d3 has no such parameter. Did you mean "alpha"?',
+        'fleet.host: should be "local", "process" or "tcp://host:port", not "elsewhere".',
+        "fleet.period_s: 1.5 s is not a multiple",
+        'inverter[1].bus: sce42 has no single bus "99". Its buses run from 1 to 42.',
+        "inverter[2]: a new inverter needs bus and s_mva",
+        'event[1]: there is no inverter "pv3". Did you mean "pv31"?',
+        "event[2]: say when",
+        "profiles.pv: there is no file",
+        "run.steps: should be a number, not true.",
+        'Did you mean "control"?',
+    ):
+        assert part in message
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("control.agent", "d4", "Did you mean"),
+        ("control.agent", None, "name one"),
+        ("control.gamma", "fast", 'a number or "auto"'),
+        ("control.alpha", float("nan"), "a number"),
+        ("control.alpha", None, "exactly one of alpha"),
+        ("grid.load_scale", float("inf"), "finite"),
+        ("grid.source", "pandapower:mv_oberhein", "mv_oberrhein"),
+        ("grid.base_kv", 11, "for plain tables"),
+        ("fleet.adopt", "none", "no inverter to control"),
+        ("fleet.adopt", ["wind"], "PV"),
+        ("fleet.host", "process", 'engine = "mosaik"'),
+        ("run.start", "10:00", "there is none"),
+        ("inverter", {"bus": 1}, "double brackets"),
+        ("inverter", [{"name": "pv2"}, {"name": "pv2"}], "is taken"),
+        ("inverter", [{"bus": 2, "s_mva": 1}], "is taken"),
+        ("event", [{"at_s": 1, "closed": True}], "add switch"),
+        ("event", [{"at_s": 1, "trafo": 0, "tap_pos": 1}], "It has none"),
+        ("event", [{"at_s": 1}], "changes nothing"),
+        ("record.traces", ["volts"], '"v_pu"'),
+    ],
+)
+def test_bad_keys_name_a_remedy(key, value, message):
+    assert message in problems(sce42(), **{key: value})
+
+
+def test_a_scenario_object_checks_its_keys_and_runs():
+    with pytest.raises(cosim.ScenarioError, match="run.steps"):
+        cosim.Scenario(run={"steps": 0})
+    scenario = cosim.Scenario(**sce42(steps=5))
+    close(cosim.run(scenario).q_mvar, cosim.run(sce42(steps=5)).q_mvar, 0)
+
+
+def test_each_inverter_may_have_its_own_law():
+    own = [
+        {"name": "pv2", "control": {"agent": "d1"}},
+        {"name": "pv12", "control": {"agent": "d2", "gamma": 3}},
+        {"name": "pv26", "control": {"alpha_per_mva": 2, "v_nom_pu": 1.01}},
+        {"name": "pv29", "control": {"agent": "none"}},
+    ]
+    result = cosim.run(
+        sce42(steps=2, alpha=10, gamma=0.5, deadband_pu=0.02, tables={"inverter": own})
+    )
+    gap = 0.99 - result.v_pu.iloc[0]
+    close(result.q_mvar.iloc[1], (gap + [0, 0, 0.01, 0, 0]) * [10, 3, 2, 0, 5], 1e-12)
+
+
+def test_no_headroom_is_warned_of(caplog):
+    summary = cosim.run(sce42(grid={"pv_scale": 1})).summary
+    assert "No reactive headroom" in summary["warnings"][0]
+    assert caplog.messages == summary["warnings"]
+
+
+def test_paths_count_from_the_scenario_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = cosim.run(ROOT / "scenarios/adaptive.toml", "out", overrides={"run.steps": 3})
+    close(cosim.run("out/scenario.toml").q_mvar, result.q_mvar, 0)

@@ -1,0 +1,120 @@
+import json
+import shutil
+import sys
+
+import pandas as pd
+import pytest
+
+import cosim
+from cosim.sweeps.axes import parse_values
+from tests import faulty
+from tests.helpers import ROOT, sce42, wait_until
+
+
+def test_values():
+    assert parse_values("k", "0.1:0.3:0.1") == [0.1, 0.2, 0.3]
+    assert parse_values("k", "5:7") == [5, 6, 7]
+    assert parse_values("k", "d1, d3,2.5") == ["d1", "d3", 2.5]
+    assert parse_values("k", "[[1, 2], [3]]") == [[1, 2], [3]]
+
+
+def test_a_row_for_each_case_and_for_each_failure(tmp_path):
+    over = {"control.alpha": [10, 30, -1], "grid.load_scale": [1, 50]}
+    table = cosim.sweep(sce42("d1"), over, tmp_path / "s")
+    assert list(table.status) == ["converged", "failed", "oscillating", *["failed"] * 3]
+    assert "no solution" in table.error[1]
+    assert "above 0" in table.error[4]
+    assert table.swing_mvar[2] == cosim.run(sce42("d1", alpha=30)).summary["swing_mvar"]
+    assert len(pd.read_csv(tmp_path / "s/sweep.csv")) == 6
+    assert (tmp_path / "s/sweep.png").exists()
+
+
+def test_a_case_that_kills_its_worker_is_a_row():
+    table = cosim.sweep(sce42(faulty.Faulty, 9, fault="kill"), {"control.at_s": [3, 99, 98]})
+    assert list(table.status) == ["failed", "converged", "converged"]
+    assert "ended its worker" in table.error[0]
+
+
+def test_a_misspelt_key_is_bad_input():
+    with pytest.raises(cosim.ScenarioError, match='Did you mean "alpha"'):
+        cosim.sweep(sce42(), {"control.alpah": [1, 2]})
+
+
+def test_a_stopped_sweep_resumes(cli, monkeypatch):
+    from cosim.sweeps.case import run_case
+
+    ran = []
+
+    def stopping(tables):
+        ran.append(tables["control"]["alpha"])
+        if len(ran) == 3:
+            raise KeyboardInterrupt
+        return run_case(tables)
+
+    monkeypatch.setattr("cosim.sweeps.workers.run_case", stopping)
+    command = ("sweep", "sce42_d1", "--over", "control.alpha=5:20:5", "--out", "s", "--jobs", 1)
+    assert cli(*command)[0] == 130
+    code, out, _ = cli(*command, "--json")
+    assert (code, ran) == (0, [5, 10, 15, 15, 20])
+    assert [row["status"] for row in json.loads(out)] == ["converged"] * 4
+    code, _, errors = cli(*command, "--set", "grid.pv_scale=0.1")
+    assert code == 2
+    assert "another sweep" in errors
+
+
+def test_without_dask_the_pip_line_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(cosim.ScenarioError, match=r'pip install "voltvar-cosim\[dask\]"'):
+        cosim.sweep(sce42(), {"control.alpha": [1]}, scheduler="tcp://127.0.0.1:1")
+
+
+# Once armed, the first worker to reach t = 5 s deletes the client's files and is killed.
+LAW = """
+import os, pathlib, shutil, signal
+from agents import D3
+import helper
+
+class Law(D3):
+    def step(self, obs):
+        if obs.time_s == 5:
+            try:
+                pathlib.Path({trigger!r}).unlink()
+            except FileNotFoundError:
+                pass
+            else:
+                shutil.rmtree({study!r})
+                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return helper.SHARE * super().step(obs)
+"""
+
+
+def test_a_cluster_equals_local_cores_and_survives_a_killed_worker(spawn, tmp_path):
+    from distributed import Client
+
+    study, trigger = tmp_path / "study", tmp_path / "trigger"
+    shutil.copytree(ROOT / "grid/data/sce42", study / "feeder")
+    (study / "law.py").write_text(LAW.format(trigger=str(trigger), study=str(study)))
+    (study / "helper.py").write_text("SHARE = 0.9")
+    (study / "sun.csv").write_text("time_s,pv\n0,0.2\n20,0.9\n")
+    grid, tables = {"source": study / "feeder", "base_kv": 12.35}, {"pv": study / "sun.csv"}
+    scenario = sce42(f"{study / 'law.py'}:Law", grid=grid, alpha=1, tables={"profiles": tables})
+    over = {"control.alpha": range(5, 45, 5)}
+    local = cosim.sweep(scenario, over, jobs=1)
+    assert local.error.isna().all()
+
+    card = tmp_path / "scheduler.json"
+    shared = ("--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", card)
+    shared += ("--dashboard-address", "127.0.0.1:0")
+    with (tmp_path / "log").open("w") as log:
+        quiet = {"stdout": log, "stderr": log, "cwd": tmp_path}
+        spawn("-m", "dask", "scheduler", "--port", 0, *shared, **quiet)
+        own = ("--no-nanny", "--nthreads", 1)
+        workers = [spawn("-m", "dask", "worker", *own, *shared, **quiet) for _ in range(2)]
+    wait_until(lambda: card.exists() and card.read_text().endswith("}"))
+    address = json.loads(card.read_text())["address"]
+    with Client(address) as client:
+        client.wait_for_workers(2, timeout=90)
+    trigger.touch()
+    pd.testing.assert_frame_equal(cosim.sweep(scenario, over, scheduler=address), local)
+    assert not study.exists()
+    assert sorted(worker.poll() is None for worker in workers) == [False, True]

@@ -1,0 +1,207 @@
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import cosim
+from benchmarks.random_feeders import random_feeder
+from grid.capability import q_limit
+from grid.readers.sources import load_feeder
+from tests.helpers import close, plain_loop, problems, sce42, uncontrolled
+
+
+def closed_loop(net, steps=6, pv_scale=1.0, events=(), engine="direct"):
+    control = {"agent": "d3", "alpha_per_mva": 8, "gamma": 0.4}
+    grid = {"source": net, "pv_scale": pv_scale}
+    run = {"steps": steps, "engine": engine}
+    return cosim.run({"grid": grid, "control": control, "event": list(events), "run": run})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tuned_path_agrees_with_runpp(seed):
+    net = random_feeder(seed, drop_pu=0.1)
+    net.sgen["p_mw"] = 0.3 * net.sgen.sn_mva
+    net.line["c_nf_per_km"] = 200.0 * (seed % 2)
+    if seed % 3 == 0:
+        pp.create_line_from_parameters(net, 1, len(net.bus) - 1, 1, 0.5, 0.5, 0, 1)
+    result = closed_loop(net, 4)
+    v, losses = plain_loop(net, 8, 0.4, 4)
+    assert result.summary["solver"] == "tuned"
+    assert result.q_mvar.abs().max().max() > 0
+    close(result.bus_v_pu, v, 1e-8)
+    close(result.losses_mw, losses, 1e-7)
+
+
+def awkward_network():
+    """Taps, phase shift, switches, an island, two substations, gaps, scaling and a shunt."""
+    net = pp.create_empty_network(sn_mva=37.0)
+    for index, kv in {5: 110, 70: 20, 12: 20, 13: 20, 40: 20, 41: 20, 99: 20, 3: 20, 8: 20}.items():
+        pp.create_bus(net, kv, index=index, in_service=index != 8)
+    pp.create_ext_grid(net, 5, 1.02, 10)
+    pp.create_ext_grid(net, 3, 0.97)
+    pp.create_transformer(net, 5, 70, "25 MVA 110/20 kV", tap_pos=-2)
+    cable = "NA2XS2Y 1x95 RM/25 12/20 kV"
+    for a, b in ((70, 12), (13, 40), (40, 70), (3, 41), (40, 8)):
+        pp.create_line(net, a, b, 6, cable)
+    pp.create_line(net, 41, 99, 2, cable, in_service=False)
+    pp.create_switch(net, 12, 13, "b")
+    pp.create_switch(net, 40, 2, "l", closed=False, name="tie")
+    pp.create_loads(net, [40, 41, 99, 8], [3, 1, 1, 1], 0.5, scaling=0.8)
+    pp.create_load(net, 12, 9, in_service=False)
+    pp.create_storage(net, 13, 0.7, 1, 0.1, scaling=0.5)
+    pp.create_shunt(net, 12, -0.4, 0.02)
+    pp.create_motor(net, 40, 0.2, 0.85)
+    pp.create_ward(net, 41, 0.1, 0.05, 0.1, 0.02)
+    pp.create_sgens(net, [40, 40, 41, 99], 2, sn_mva=3, scaling=0.6, name=["PV", "PV", None, "off"])
+    return net
+
+
+@pytest.mark.parametrize("engine", ["direct", "mosaik"])
+def test_awkward_network_matches_runpp_across_events(engine):
+    net = awkward_network()
+    before = copy.deepcopy(net)
+
+    def setter(table, row, column, value):
+        def change(net):
+            net[table].at[row, column] = value
+
+        return change
+
+    events = [
+        {"at_s": 2, "switch": "tie", "closed": True},
+        {"at_s": 3, "trafo": 0, "tap_pos": 3},
+        {"at_s": 4, "line": [99, 41], "in_service": True},
+        {"at_s": 5, "substation": 1, "slack_v_pu": 1.04},
+    ]
+    changes = {
+        2: setter("switch", 1, "closed", True),
+        3: setter("trafo", 0, "tap_pos", 3),
+        4: setter("line", 5, "in_service", True),
+        5: setter("ext_grid", 1, "vm_pu", 1.04),
+    }
+    result = closed_loop(net, 8, events=events, engine=engine)
+    v, losses = plain_loop(net, 8, 0.4, 8, changes=changes)
+    close(result.bus_v_pu, v, 1e-8)
+    close(result.losses_mw, losses, 1e-7)
+    assert result.summary["solver"] == "tuned"
+    assert list(result.bus_v_pu) == [5, 70, 12, 13, 40, 41, 99, 3, 8]
+    assert list(result.v_pu) == ["PV_0", "PV_1", "sgen2", "off"]
+    assert "Buses without supply have no voltage: 99, 8." in result.summary["notes"]
+    assert pp.toolbox.nets_equal(net, before)
+
+
+def cigre_lv():
+    net = pn.create_cigre_network_lv()
+    pp.create_sgens(net, [16, 19, 22, 35, 43], 0.03, sn_mva=0.04)
+    return net
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pn.mv_oberrhein,
+        lambda: pn.create_cigre_network_mv("all"),
+        cigre_lv,
+        lambda: load_feeder("simbench:1-LV-rural3--2-sw").net,
+        lambda: load_feeder("simbench:1-MV-rural--2-sw").net,
+    ],
+    ids=["oberrhein", "cigre_mv", "cigre_lv", "simbench_lv", "simbench_mv"],
+)
+def test_published_networks_match_a_plain_loop_across_a_switch_event(make):
+    net = make()
+    is_open = ~net.switch.closed
+    switch = int(net.switch.index[is_open][0] if is_open.any() else net.switch.index[-1])
+
+    def toggle(copied):
+        copied.switch.at[switch, "closed"] = bool(is_open.any())
+
+    result = closed_loop(net, 6, 0.7, [{"at_s": 3, "switch": switch, "closed": is_open.any()}])
+    v, _ = plain_loop(net, 8, 0.4, 6, 0.7, {3: toggle})
+    assert not np.allclose(v, plain_loop(net, 8, 0.4, 6, 0.7)[0], atol=1e-6, equal_nan=True)
+    assert result.q_mvar.abs().max().max() > 0
+    close(result.bus_v_pu, v, 1e-7)
+
+
+def with_generator(net):
+    pp.create_gen(net, 3, 0.2, 0.98)
+
+
+def with_zip_loads(net):
+    net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 40.0, 60.0
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (with_generator, "voltage-controlled generators"),
+        (with_zip_loads, "voltage-dependent loads"),
+    ],
+)
+def test_what_the_tuned_path_cannot_model_goes_to_runpp(change, reason):
+    net = random_feeder(1)
+    change(net)
+    result = closed_loop(net, 3)
+    assert (result.summary["solver"], result.summary["runpp_ticks"]) == ("runpp", {reason: 3})
+    close(result.bus_v_pu, plain_loop(net, 8, 0.4, 3)[0], 1e-8)
+    assert "linear model has no" in problems(uncontrolled(net, 1, model="linear"))
+
+
+@pytest.mark.parametrize("change", [lambda net: None, with_generator, with_zip_loads])
+def test_sensitivities_are_runpps_finite_differences(change):
+    from cosim.analysis.moments import Moment
+    from cosim.study.prepare import prepare
+
+    net = random_feeder(4)
+    change(net)
+    moment = Moment(prepare({"grid": {"source": net}, "control": {"agent": "none"}}), 0)
+
+    def voltages(q):
+        net.sgen["q_mvar"] = q
+        pp.runpp(net, numba=False, tolerance_mva=1e-11)
+        return net.res_bus.vm_pu[net.sgen.bus].to_numpy()
+
+    expected = [(voltages(h) - voltages(-h)) / 2e-3 for h in 1e-3 * np.eye(len(net.sgen))]
+    close(moment.sensitivity(np.zeros(len(net.sgen))), np.transpose(expected), 1e-7)
+
+
+def test_three_winding_transformers_and_equivalents_match_runpp():
+    net = pn.example_multivoltage()
+    result = cosim.run(uncontrolled(net, 40))
+    pp.runpp(net, numba=False)
+    close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-7)
+
+
+def test_near_collapse_the_fixed_point_hands_over_to_runpp():
+    # On a lossless line of 1 p.u., v⁴ − v² + p² = 0, which has a root up to p = 0.5.
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 1.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0, 1, 0, 1)
+    pp.create_load(net, 1, 0.4995)
+    result = cosim.run(uncontrolled(net, 1))
+    assert result.summary["runpp_ticks"] == {"the fixed point did not converge": 1}
+    close(result.v_pu.idle, [((1 + (1 - 4 * 0.4995**2) ** 0.5) / 2) ** 0.5], 1e-8)
+
+
+def test_linear_model_sums_over_shared_paths():
+    lines = pd.read_csv(cosim._imports.ROOT / "grid/data/sce42/lines.csv").set_index("to_bus")
+    loads = pd.read_csv(cosim._imports.ROOT / "grid/data/sce42/loads.csv")
+
+    def path(bus):
+        return set() if bus == 1 else {bus} | path(lines.from_bus[bus])
+
+    result = cosim.run(sce42("d1", 2, {"model": "linear"}, alpha=10))
+    powers = list(zip(loads.bus, -loads.peak_mva * (0.9 + 1j * 0.19**0.5), strict=True))
+    powers += [(int(n[2:]), result.p_mw[n][1] + 1j * result.q_mvar[n][1]) for n in result.q_mvar]
+    for bus in (2, 19, 29, 42):
+        shared = [(lines.loc[list(path(bus) & path(other))].sum(), s) for other, s in powers]
+        rise = sum(z.r_ohm * s.real + z.x_ohm * s.imag for z, s in shared) / 12.35**2
+        assert result.bus_v_pu[bus][1] == pytest.approx(1 + rise, abs=1e-12)
+
+
+def test_capacity():
+    p, cos = np.array([0.6, 0.6, 0.95, 0, 0, 1.2]), np.array([0, 0.8, 0.8, 0, 0.8, 0])
+    close(q_limit(np.ones(6), p, cos), [0.8, 0.45, (1 - 0.95**2) ** 0.5, 1, 0, 0], 1e-15)

@@ -1,0 +1,202 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from grid.readers.sources import load_feeder
+from tests.helpers import close, problems, sce42
+
+VALUES = [0.1, 0.25, 0.5, 0.125]
+CLOCK = ["11:00", "12:00", "13:00", "14:00"]
+
+
+def rows(pattern, values=VALUES, clock=CLOCK):
+    return "".join(pattern.format(t=t, v=v) + "\n" for t, v in zip(clock, values, strict=True))
+
+
+CLEAN = "time,pv\n" + rows("2024-06-21 {t},{v}")
+
+
+def scenario(profile, step_s=3600, **run):
+    run = {"engine": "direct", "step_s": step_s, **run}
+    return sce42("none", grid={"pv_scale": 1}, tables={"profiles": {"pv": profile}, "run": run})
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, encoding="utf-8", **keys):
+        (tmp_path / "sun.csv").write_bytes(text.encode(encoding))
+        return {"file": tmp_path / "sun.csv", **keys}
+
+    return write
+
+
+def followed(profile, **run):
+    return cosim.run(scenario(profile, **run)).p_mw.pv2  # pv2 has 1 MW
+
+
+FORMS = {
+    "clean": (CLEAN, {}),
+    "bom": (CLEAN, {"encoding": "utf-8-sig"}),
+    "utf16": (CLEAN.replace(",", "\t"), {"encoding": "utf-16"}),
+    "cp1252": ("Dach Süd, 30°\n" + CLEAN, {"encoding": "cp1252"}),
+    "crlf and spaces": (CLEAN.replace(",", " , ").replace("\n", " \r\n\r\n"), {}),
+    "german": ("Zeit;PV\n" + rows("21.06.2024 {t};{v}").replace("0.", "0,"), {}),
+    "other case": (CLEAN.upper(), {"column": "Pv"}),
+    "totals": (CLEAN + ",\nTotal,0.975\n", {}),
+    "unlabelled totals": (CLEAN + ",0.975\n", {}),
+    "no header": (rows("2024-06-21T{t}:00Z,{v}"), {}),
+    "unit row": ("time,pv\n,[p.u.]\n" + rows("2024/06/21 {t},{v}"), {"column": "pv"}),
+    "two columns": ("Date,MST,pv\n" + rows("06/21/2024,{t},{v}"), {}),
+    "time first": ("pv,clock,day\n" + rows("{v},{t},21-Jun-2024"), {}),
+    "order in the title": ("DATE (MM/DD/YYYY),t,pv\n" + rows("06/07/2024,{t},{v}"), {}),
+    "order given": (rows("06/07/2024 {t},{v}"), {"date_order": "dmy"}),
+    "am and pm": (
+        rows("6/21/2024 {t},{v}", clock=["11:00 AM", "12:00 PM", "1:00 PM", "2:00 PM"]),
+        {},
+    ),
+    "calendar": (
+        "Source,Place\nX,7\nYear,Month,Day,Hour,pv\n" + rows("2024,6,21,{t},{v}", clock=range(4)),
+        {},
+    ),
+    "date and hour": ("date,hour,pv\n" + rows("2024-06-21,{t},{v}", clock=range(4)), {}),
+    "preamble and legend": (
+        "Latitude:\t45.0\n\nSlope: 30 deg.\ntime,G(i),T2m\n"
+        + rows("20240621:{t},{v},3.4").replace(":00,", "10,")
+        + "\nG(i): Irradiance (W/m2)\n(c) Someone, 2001-2021\n",
+        {"column": "G(i)"},
+    ),
+    "past midnight": (rows("{t},{v}", clock=["22:00", "23:00", "00:00", "01:00"]), {}),
+    "newest first": (rows("2024-06-21 {t},{v}", VALUES[::-1], CLOCK[::-1]), {}),
+    "hours": ("Time (h),pv\n" + rows("{t},{v}", clock=range(4)), {}),
+    "unix": ("timestamp,pv\n" + rows("{t},{v}", clock=1718967600 + 3600 * np.arange(4)), {}),
+    "values only": (rows("{v}"), {"step_s": 3600}),
+    "values with decimal commas": ("pv\n" + rows("{v}").replace(".", ","), {"step_s": 3600}),
+    "watts": ("t,GHI\n" + rows("{t},{v}", [100, 250, 500, 125]), {"scale": 0.001}),
+    "per cent signs": (rows("{t},{v}%", [10, 25, 50, 12.5]), {}),
+    "kilowatts": (rows("{t},{v}", [100, 250, 500, 125]), {"unit": "kW"}),
+    "thousands": (rows('{t},"{v:,.1f}"', [1e5, 2.5e5, 5e5, 1.25e5]), {"unit": "w"}),
+    "spring": (
+        rows("2024-03-31 {t},{v}", clock=["00:00", "01:00", "03:00", "04:00"]),
+        {"timezone": "Europe/Berlin"},
+    ),
+    "autumn": (
+        rows("2024-10-27 {t},{v}", clock=["01:00", "02:00", "02:00", "03:00"]),
+        {"timezone": "europe/berlin"},
+    ),
+    "offsets": (
+        rows("2024-10-27T{t},{v}", clock=["01:00+02:00", "02:00+02:00", "02:00+01:00", "03:00+01"]),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_profiles_as_people_save_them(file, form):
+    text, keys = FORMS[form]
+    close(followed(file(text, **keys)), VALUES, 1e-12)
+
+
+def test_excel_parquet_and_pandas(tmp_path):
+    series = pd.Series(VALUES, pd.date_range("2024-06-21", periods=4, freq="h"), name="pv")
+    series.to_excel(tmp_path / "a.xlsx", startrow=2)
+    split = {"day": series.index.normalize(), "clock": series.index.time, "pv": VALUES}
+    pd.DataFrame(split).to_excel(tmp_path / "b.xlsx", index=False)
+    series.tz_localize("Asia/Tokyo").to_frame().to_parquet(tmp_path / "c.parquet")
+    sources = [*tmp_path.iterdir(), series, series.reset_index(), pd.DataFrame(split)]
+    sources += [series.set_axis(series.index - series.index[0]), {"data": VALUES, "step_s": 3600}]
+    for source in sources:
+        close(followed(source), VALUES, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        (rows("06/07/2024 {t},{v}"), {}, "profiles.pv.date_order"),
+        ("time,a,b\n" + rows("{t},{v},1"), {}, '"a", "b". Choose one in profiles.pv.column'),
+        (CLEAN, {"column": "pvv"}, 'Did you mean "pv"?'),
+        (CLEAN.replace("0.25", ""), {}, "line 3: there is a gap"),
+        (CLEAN.replace("14:00", "17:00"), {}, "profiles.pv.gaps"),
+        (CLEAN.replace("0.25", "O.25"), {}, 'line 3: "O.25" under pv is not a number'),
+        (CLEAN.replace("0.125", "0.1.25"), {}, 'line 5: "0.1.25"'),
+        (CLEAN.replace("21 14:00", "21 14;00"), {}, "line 5"),
+        (CLEAN.replace("21 11:00", "21 1100h"), {}, "line 2"),
+        (CLEAN.replace("2024-06-21 14:00", ""), {}, "line 5"),
+        (CLEAN.replace("0.25", "250"), {}, "profiles.pv.scale"),
+        (CLEAN.replace("0.25", "-9999"), {}, "mark for a missing value"),
+        (CLEAN.replace("0.25", "-0.4"), {}, "too far below zero"),
+        (CLEAN.replace("pv", "P (kW)"), {}, "titled as a power"),
+        (CLEAN.replace("0.", "0,"), {}, "decimal commas"),
+        (FORMS["spring"][0], {}, "profiles.pv.timezone"),
+        (FORMS["autumn"][0], {}, "profiles.pv.timezone"),
+        (rows("{v}"), {}, "profiles.pv.step_s"),
+        (rows("{v}").replace(".", ","), {"step_s": 1}, "profiles.pv.decimal"),
+        (rows("{t};{v}", ["1.200", "1.300", "900", "5"]), {"unit": "w"}, "profiles.pv.decimal"),
+        (rows("{t};{v}", ["0,5", "0.5", "0", "0"]), {}, "Use one of them"),
+        ("time,pv\n" + rows("{t},{v}", clock=range(4)), {}, "profiles.pv.time_unit"),
+        (CLEAN, {"timezone": "Europe/Berln"}, "Europe/Berlin"),
+        ("", {}, "no numbers"),
+    ],
+)
+def test_what_is_unclear_names_its_cause_and_key(file, text, keys, message):
+    assert message in problems(scenario(file(text, **keys)))
+
+
+def test_hold_interpolate_and_window(file):
+    held = followed(file(CLEAN), step_s=1800, start="12:00", duration_s=7200)
+    close(held, [0.25, 0.25, 0.5, 0.5], 1e-12)
+    linear = followed(file(CLEAN, interpolation="linear"), step_s=1800, start="2024-06-21 12:30")
+    close(linear, [0.375, 0.5, 0.3125, 0.125, 0.125], 1e-12)
+    assert "the run needs" in problems(scenario(file(CLEAN), steps=5))
+
+
+@pytest.mark.parametrize(("gaps", "filled"), [("hold", 0.25), ("interpolate", 0.375), ("zero", 0)])
+def test_gaps_are_filled_on_request(file, gaps, filled):
+    head = "t,pv\n10:00,0\n11:00,0.25\n"
+    for text in (head + "12:00,n/a\n13:00,0.5\n", head + "13:00,0.5\n"):
+        close(followed(file(text, gaps=gaps)), [0, 0.25, filled, 0.5], 1e-12)
+
+
+def test_night_irradiance_is_zero_and_capacity_follows(file):
+    result = cosim.run(scenario(file(rows("{t},{v}", [-7.7, 600, 800, 1100]), scale=0.001)))
+    close(result.p_mw.pv2, [0, 0.6, 0.8, 1], 1e-12)
+    close(result.q_max_mvar.pv2, [1, 0.8, 0.6, 0], 1e-12)
+    assert "exceeds the rating" in result.summary["warnings"][0]
+
+
+def test_a_column_for_each_element(file):
+    result = cosim.run(scenario(file("time,PV12,pv2\n" + rows("{t},0.1,{v}"))))
+    close(result.p_mw[["pv2", "pv12", "pv26"]].iloc[2], [0.5, 0.3, 2], 1e-12)
+
+
+def test_a_load_profile_is_a_load_scale():
+    profile = {"profiles": {"load": {"data": [1.0, 0.3], "step_s": 1}}}
+    v = cosim.run(sce42("none", 2, tables=profile)).v_pu
+    close(v.iloc[1], cosim.run(sce42("none", 1, {"load_scale": 0.3})).v_pu.iloc[0], 1e-9)
+
+
+def test_profiles_meet_by_date_or_are_aligned(file):
+    load = pd.Series([1.0] * 9, pd.date_range("2020-01-01", periods=9, freq="h"))
+    both = scenario(file(CLEAN))
+    both["profiles"]["load"] = {"data": load}
+    assert 'profiles.load.align = "start"' in problems(both)
+    close(cosim.run(both, overrides={"profiles.load.align": "start"}).p_mw.pv2, VALUES, 1e-12)
+
+
+def test_simbench_profiles_match_simbenchs_own_values():
+    import copy
+
+    import pandapower as pp
+    import simbench
+
+    source = "simbench:1-LV-rural3--2-sw"
+    run = {"start": "2016-06-21 12:00", "step_s": 900, "steps": 2, "engine": "direct"}
+    tables = {"profiles": {"simbench": True}, "run": run}
+    result = cosim.run(sce42("none", grid={"source": source, "pv_scale": 1}, tables=tables))
+    net = copy.deepcopy(load_feeder(source).net)
+    row = net.profiles["load"].time.tolist().index("21.06.2016 12:15")
+    for (table, column), values in simbench.get_absolute_values(net, True).items():
+        if values.shape[1]:
+            net[table][column] = values.loc[row]
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    close(result.bus_v_pu.iloc[1], net.res_bus.vm_pu, 1e-8)

@@ -1,0 +1,62 @@
+import json
+
+import pandas as pd
+import pytest
+
+import cosim
+from cosim.scenario.loading import bundled
+from scenarios import cloudy_day, main_study, own_world
+from scenarios.synthetic_day import synthetic_day
+from tests.helpers import ROOT, close
+
+STATUS = {
+    "adaptive": "converged",
+    "cloudy_day": "tracking",
+    "rooftop": "tracking",
+    "sce42_d1": "oscillating",
+    "sce42_d2": "converged",
+    "sce42_d3": "converged",
+    "unsynchronised": "converged",
+}
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_bundled_scenarios(name):
+    summary = cosim.run(name, overrides={"run.engine": "direct"}).summary
+    assert (summary["status"], summary["warnings"]) == (STATUS[name], [])
+
+
+def test_the_tutorials_agent_finds_the_optimum_at_a_slope_of_200():
+    assert cosim.run("adaptive").summary["distance_to_optimum_mvar"] < 1e-5
+
+
+def test_the_main_study(tmp_path):
+    main_study.study(tmp_path)
+    statuses = [cosim.load(tmp_path / law).summary["status"] for law in ("d1", "d3")]
+    assert statuses == ["oscillating", "converged"]
+    assert (tmp_path / "d1_and_d3.png").exists()
+
+
+def test_the_cloudy_day(tmp_path):
+    cloudy_day.study(tmp_path)
+    assert cosim.load(tmp_path / "steep_droop").summary["hunting_episode_count"] > 0
+    shipped = pd.read_csv(ROOT / "scenarios/synthetic_day.csv", comment="#")
+    close(shipped, synthetic_day(), 1e-9)
+
+
+def test_a_users_world_fed_by_mosaik_csv_equals_our_own_run(tmp_path):
+    v = own_world.study(tmp_path)
+    gamma = cosim.run(own_world.SCENARIO).inverters.gamma.iloc[0]
+    events = [{"at_s": 20, "pv_scale": 0.2}, {"at_s": 40, "pv_scale": 0.7}]
+    keys = {"event": events, "control.gamma": gamma, "run.steps": 60}
+    close(v, cosim.run(own_world.SCENARIO, overrides=keys).v_pu[v.columns], 1e-9)
+
+
+def test_the_paper(cli, tmp_path):
+    code, out, _ = cli("paper", "--json")
+    ours = " ".join(claim["ours"] for claim in json.loads(out))
+    assert code == 0
+    assert "α = 25: settles in 230 steps; α = 26: oscillating" in ours
+    assert ours.count("; 0 inside it hunt") == 2
+    for suffix in ("pdf", "png", "csv"):
+        assert len(list((tmp_path / "results/paper").glob(f"*.{suffix}"))) == 7
