@@ -39,9 +39,9 @@ def opendss(tolerance: float) -> tuple[float, np.ndarray]:
             f"new line.l{line.Index} bus1=b{line.from_bus} bus2=b{line.to_bus} length=1 "
             f"r1={r} x1={x} r0={r} x0={x} c1=0 c0=0"
         )
-    constant_power = f"kv={kv} model=1 vminpu=0.5 vmaxpu=1.5"
+    fixed = f"kv={kv} model=1 vminpu=0.5 vmaxpu=1.5"
     commands += [
-        f"new load.d{d.Index} bus1=b{d.bus} kw={1e3 * d.p_mw} kvar={1e3 * d.q_mvar} {constant_power}"
+        f"new load.d{d.Index} bus1=b{d.bus} kw={1e3 * d.p_mw} kvar={1e3 * d.q_mvar} {fixed}"
         for d in net.load.itertuples()
     ]
     commands.append(f"new loadshape.sun npts={STEPS} sinterval=1 mult={SUN.tolist()}")
@@ -49,7 +49,7 @@ def opendss(tolerance: float) -> tuple[float, np.ndarray]:
         kva = 1e3 * pv.sn_mva
         commands += [
             f"new pvsystem.{pv.name} bus1=b{pv.bus} kva={kva} pmpp={kva} kvarmax={kva} daily=sun "
-            f"kvarmaxabs={kva} wattpriority=yes %cutin=0 %cutout=0 {constant_power}",
+            f"kvarmaxabs={kva} wattpriority=yes %cutin=0 %cutout=0 {fixed}",
             f"new monitor.{pv.name} element=pvsystem.{pv.name} mode=0",
         ]
     commands += [

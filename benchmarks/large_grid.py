@@ -50,6 +50,8 @@ def power_grid_model(source: str, result: cosim.Result) -> tuple[float, np.ndarr
     if len(storage := net.storage):  # which it cannot convert, but which is only a load here
         pp.create_loads(net, storage.bus, storage.p_mw, storage.q_mvar)
         net.storage = storage.iloc[:0]
+    idle = net.trafo.tap_changer_type.isna()  # pandapower ignores such taps; the converter does not
+    net.trafo.loc[idle, "tap_pos"] = net.trafo.tap_neutral[idle]
     # pandapower ignores these for a balanced flow, but the converter needs them.
     net.trafo["vector_group"] = np.where(net.trafo.shift_degree % 60, "Dyn", "YNyn")
     data, _ = PandaPowerConverter().load_input_data(net, make_extra_info=False)

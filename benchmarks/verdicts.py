@@ -14,7 +14,7 @@ CASES = 500
 
 
 def all_active(seed: int) -> dict[str, Any]:
-    """D1 with a slope drawn evenly from 0.3 to 2 times the limit. No inverter rests in a deadband."""
+    """D1 without a deadband, at a slope drawn evenly from 0.3 to 2 times the limit."""
     random = np.random.default_rng([1, seed])
     net = random_feeder(seed, random.uniform(0.03, 0.09), rating=2.0)
     control = {"agent": "d1", "alpha": 1.0, "deadband_pu": 0.0}
@@ -45,7 +45,7 @@ def anything(seed: int) -> dict[str, Any]:
 def verdict_and_status(scenario: dict[str, Any]) -> tuple[str, str]:
     """The run is lengthened until it has either settled or kept swinging."""
     for steps in (1000, 10_000, 100_000):
-        overrides = {"run.steps": steps, "run.engine": "direct", "record.traces": []}
+        overrides = {"run": {"steps": steps, "engine": "direct"}}
         try:
             summary = cosim.run(scenario, overrides=overrides, progress=False).summary
         except cosim.RunError:  # a swing so large that the voltage collapses

@@ -4,6 +4,7 @@ Both engines and every host step agents through this, and an inverter's own proc
 little else.
 """
 
+import contextlib
 import copy
 import math
 from dataclasses import dataclass, field
@@ -102,7 +103,9 @@ class Controller:
 def checked_setpoint(value: Any, name: str, time_s: float) -> float:
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
     what = f"its agent returned {repr(value)[:80]}, where a finite number of Mvar is needed"
     raise inverter_fault(name, time_s, what)

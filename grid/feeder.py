@@ -168,6 +168,13 @@ class Feeder:
                     "as a constant balanced power, the sum of its phases, which no scale or "
                     "profile changes. Single phases can be further from nominal than shown."
                 )
+        trafo = net.trafo
+        off_neutral = (trafo.tap_pos.astype(float) - trafo.tap_neutral.astype(float)).abs() > 0
+        if len(idle := trafo.index[off_neutral & trafo.tap_changer_type.isna()]):
+            self.notes.append(
+                "As in runpp, a tap position is ignored where the transformer has no "
+                f"tap_changer_type: {listing(idle)}."
+            )
         options: dict[str, Any] = dict(net.get("user_pf_options") or {})
         net.user_pf_options = {key: options[key] for key in _MODEL_OPTIONS & set(options)}
         if ignored := sorted(set(options) - _MODEL_OPTIONS):

@@ -57,7 +57,7 @@ class Prediction:
     @cached_property
     def cases(self) -> list[Case]:
         """In order of time, leaving out the moments whose power flow has no solution."""
-        study, cases = self.study, []
+        study, cases = self.study, list[Case]()
         for start, stop in stretches(study):
             laws = [law_of(inverter, start) for inverter in study.inverters]
             slopes = np.array([law.curve.max_slope for law in laws])

@@ -31,7 +31,13 @@ def _describe(name: str, targets: list[str]) -> dict[str, Any]:
     from agents import D2, D3, Ieee1547
     from agents.registry import PluginError, find_agent, parameters
 
-    entry = {"name": name, "class": targets[0], "about": "", "parameters": {}, "error": None}
+    entry: dict[str, Any] = {
+        "name": name,
+        "class": targets[0],
+        "about": "",
+        "parameters": {},
+        "error": None,
+    }
     try:
         cls = find_agent(name)
     except PluginError as error:

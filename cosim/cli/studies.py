@@ -28,7 +28,9 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Run a scenario, and say what happened."""
-    keys = options.settings(overrides) | ({} if out else {"record.traces": []})
+    keys = options.settings(overrides)
+    if out is None:
+        keys["record.traces"] = []  # nobody could read them
     try:
         with options.stdout_kept_clean(as_json):
             result = cosim.run(

@@ -7,8 +7,9 @@ to the one grid: the ports wait for each other, and the last to arrive solves th
 
 import asyncio
 import contextlib
+import gc
 import threading
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Iterator
 from typing import Any
 
 from mosaik import AsyncWorld
@@ -65,7 +66,7 @@ class _SharedPort(GridPort):
 
 def run_mosaik(plant: Plant, pace: Pace, report: Callable[[dict[str, Any]], None]) -> None:
     """``report`` gets the wiring audit before the first tick."""
-    with Children() as children:
+    with Children() as children, _room_for_a_tick(len(plant.study.inverters)):
         ports = children.serve([i for i in plant.study.inverters if i.host == "process"])
 
         def starter(inverter: Inverter) -> Starter:
@@ -77,6 +78,22 @@ def run_mosaik(plant: Plant, pace: Pace, report: Callable[[dict[str, Any]], None
             return RemoteStarter(inverter, split_address(inverter.host))
 
         _run_to_end(_co_simulate(plant, pace, starter, report))
+
+
+@contextlib.contextmanager
+def _room_for_a_tick(simulators: int) -> Iterator[None]:
+    """Let a tick's tasks and futures end before Python's garbage collector looks at them.
+
+    Otherwise they count as long-lived, and with 1,000 simulators half of the time goes on
+    full collections.
+    """
+    before = gc.get_threshold()
+    if before[0]:
+        gc.set_threshold(max(before[0], 200 * simulators))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 async def _co_simulate(

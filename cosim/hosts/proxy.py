@@ -60,7 +60,7 @@ class _Proxy(BaseProxy):
                 "Start `cosim serve-agent` there, and check the address and any tunnel."
             ) from error
 
-    async def init(self, sid: str, **params: Any) -> list[int]:  # type: ignore[override]
+    async def init(self, sid: str, **params: Any) -> list[int]:
         self._meta = await self.send(["init", [sid], params])
         try:
             missing = {*OBSERVED, "q_mvar"} - set(self._meta["models"]["Inverter"]["attrs"])

@@ -61,7 +61,8 @@ def feeder_map(result: Result) -> Figure:
     least, most = result.summary["limits_pu"]
     middle, size = (least + most) / 2, 7 if is_large else 50 if len(buses) <= 80 else 24
     dots = axes.scatter(
-        *place.T,
+        place[:, 0],
+        place[:, 1],
         c=np.where(high - middle > middle - low, high, low),
         cmap="coolwarm",
         norm=TwoSlopeNorm(middle, least, most),
@@ -69,10 +70,17 @@ def feeder_map(result: Result) -> Figure:
         lw=0,
         rasterized=is_large,
     )
-    ringed = place[buses.bus.isin(inverters.bus)].T
-    ring = {"facecolors": "none", "edgecolors": INK, "lw": 0.3 if is_large else 1.1}
-    axes.scatter(*ringed, s=2.2 * size, label="inverter", rasterized=is_large, **ring)  # type: ignore[arg-type]
-    axes.scatter(*place[alive & ~fed].T, s=70, marker="s", color=INK, label="substation")
+    axes.plot(
+        *place[buses.bus.isin(inverters.bus)].T,
+        "o",
+        ms=1.5 * size**0.5,
+        mfc="none",
+        mec=INK,
+        mew=0.3 if is_large else 1.1,
+        label="inverter",
+        rasterized=is_large,
+    )
+    axes.plot(*place[alive & ~fed].T, "s", ms=8, color=INK, label="substation")
     if len(buses) <= 80:
         for label, at in zip(buses.bus[alive], place[alive], strict=True):
             axes.annotate(short(label, 10), at, (5, 4), textcoords="offset points", fontsize=7)

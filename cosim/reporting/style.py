@@ -25,7 +25,7 @@ GREY, PALE, INK = "#8a9099", "#e4e7eb", "#22262b"
 
 _SETTINGS: Any = {
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",

@@ -60,7 +60,9 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             law = Law("unknown")
         has_curve = law.kind not in ("unknown", "none")
         deadband = np.clip(law.curve.deadband, -0.2, 0.2) if has_curve else np.full(2, np.nan)
-        errors = np.unique(np.r_[np.linspace(-0.2, 0.2, 81), deadband]) if has_curve else []
+        errors = (
+            np.unique(np.r_[np.linspace(-0.2, 0.2, 81), deadband]) if has_curve else np.zeros(0)
+        )
         gamma = law.gamma if law.kind in ("d2", "d3", "ieee1547") else np.nan
         rows.append(
             {

@@ -136,7 +136,7 @@ def set_key(tables: dict[str, Any], key: str, value: Any) -> None:
         table, parts = _entry(entries, parts, key)
     for part in parts[:-1]:
         part = _spelling(table, part)
-        if table is tables.get("profiles") and isinstance(table.get(part), str):
+        if parts[0] == "profiles" and part in ("pv", "load") and isinstance(table.get(part), str):
             table[part] = {"file": table[part]}
         table = table.setdefault(part, {})
         if type(table) is not dict:
@@ -172,7 +172,9 @@ def _entry(entries: list[Any], parts: list[str], key: str) -> tuple[Any, list[st
 
 def validate(draft: Draft) -> tuple[Scenario, list[str], list[tuple[Any, ...]]]:
     """The scenario without its invalid keys, so that checking can go on; and what was wrong."""
-    tables, problems, places = as_tables(draft.tables), [], []
+    tables = as_tables(draft.tables)
+    problems: list[str] = []
+    places: list[tuple[Any, ...]] = []
     for _ in range(3):
         try:
             return Scenario(**{str(key): value for key, value in tables.items()}), problems, places

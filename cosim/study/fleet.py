@@ -91,7 +91,7 @@ def build_fleet(
 
     buses, ratings = feeder.bus_positions("sgen"), sgen.sn_mva.to_numpy(float, na_value=np.nan)
     nominal, scaling = sgen.p_mw.to_numpy(float), sgen.scaling.to_numpy(float)
-    inverters, unrated, idle = [], [], []
+    inverters, unrated, idle = [], list[str](), list[str]()
     for name, (key, entry) in entries.items():
         k = position.get(name)
         bus, s_mva, p_mw = 0, entry.s_mva, entry.p_mw

@@ -29,7 +29,7 @@ def find_window(
 ) -> Window:
     """Dated profiles meet by their dates; the others count from the first day's midnight."""
     run = scenario.run
-    floating = {
+    floating: set[str] = {
         kind
         for kind in ("pv", "load")
         if kind in profiles and getattr(scenario.profiles, kind).align == "start"
@@ -96,7 +96,9 @@ def _offsets(profiles: dict[str, Profile], start: object) -> tuple[dict[str, flo
     def local(stamp: pd.Timestamp) -> pd.Timestamp:
         return stamp.tz_localize("UTC").tz_convert(zone) if zone else stamp
 
-    moment = local(max(p.origin for p in dated.values())) + pd.Timedelta(seconds=skip_s)
+    moment = local(pd.DatetimeIndex([p.origin for p in dated.values()]).max()) + pd.Timedelta(
+        seconds=skip_s
+    )
     if wanted and wanted.zone:
         if not zone:
             raise InputError("run.start: it has a UTC offset, and the profiles have none.")

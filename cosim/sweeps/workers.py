@@ -41,10 +41,8 @@ def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 number, pool = running.pop(future)
-                error = future.exception()
-                broken = isinstance(error, loky.BrokenProcessPool)
-                yield number, failed(_DIED if broken else str(error)) if error else future.result()
-                start(None if broken else pool)
+                yield number, _row(future, loky.BrokenProcessPool)
+                start(None if future.exception() else pool)
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=bool(running))
@@ -81,7 +79,10 @@ def on_cluster(cases: dict[int, dict[str, Any]], files: dict[str, bytes], schedu
                     f"The Dask scheduler at {scheduler} was lost. Run the same sweep again: "
                     "with an output folder, it resumes."
                 )
-            error = future.exception()
-            died = isinstance(error, distributed.KilledWorker)
-            row = failed(_DIED if died else repr(error)) if error else future.result()
-            yield futures[future], row
+            yield futures[future], _row(future, distributed.KilledWorker)
+
+
+def _row(future: Any, death: type) -> dict[str, Any]:
+    if error := future.exception():
+        return failed(_DIED if isinstance(error, death) else repr(error))
+    return dict(future.result())

@@ -1,6 +1,7 @@
 """Figure 6, beyond the paper: D3's predicted boundary over simulated outcomes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ MARKS = {"converged": ("o", BLUE), "oscillating": ("x", RED), "unsettled": ("s",
 @styled()
 def experiment(folder: Path) -> list[Claim]:
     base = scenario(1000, agent="d3", alpha=27)
-    over = {
+    over: dict[str, list[Any]] = {
         "grid.model": ["linear", "ac"],
         "control.alpha": list(range(5, 105, 7)),
         "control.gamma": [k / 100 for k in range(15, 190, 14)],

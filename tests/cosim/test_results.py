@@ -88,7 +88,7 @@ def test_the_summary_is_the_traces_summed_whatever_is_recorded():
     thin = cosim.run(scenario | {"record": record})
     assert thin.summary["with_control"] == full.summary["with_control"]
     pd.testing.assert_frame_equal(thin.bus_v_pu, full.bus_v_pu[[34, 2]].iloc[::7])
-    with pytest.raises(cosim.ScenarioError, match="record.traces"):
+    with pytest.raises(cosim.ScenarioError, match=r"record\.traces"):
         _ = thin.q_mvar
 
 
@@ -142,7 +142,7 @@ def test_format_version_1_opens_whole(tmp_path):
 def test_damaged_and_newer_folders_are_named(tmp_path):
     folder = shutil.copytree(DATA / "result_v1", tmp_path / "copy")
     next((folder / "v_pu.parquet").iterdir()).write_text("")
-    with pytest.raises(cosim.ScenarioError, match="v_pu.parquet is missing or damaged"):
+    with pytest.raises(cosim.ScenarioError, match=r"v_pu\.parquet is missing or damaged"):
         _ = cosim.load(folder).v_pu
     (folder / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cosim.ScenarioError, match="Upgrade"):

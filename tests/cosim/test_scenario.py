@@ -109,7 +109,7 @@ def test_bad_keys_name_a_remedy(key, value, message):
 
 
 def test_a_scenario_object_checks_its_keys_and_runs():
-    with pytest.raises(cosim.ScenarioError, match="run.steps"):
+    with pytest.raises(cosim.ScenarioError, match=r"run\.steps"):
         cosim.Scenario(run={"steps": 0})
     scenario = cosim.Scenario(**sce42(steps=5))
     close(cosim.run(scenario).q_mvar, cosim.run(sce42(steps=5)).q_mvar, 0)
@@ -126,7 +126,7 @@ def test_each_inverter_may_have_its_own_law():
         sce42(steps=2, alpha=10, gamma=0.5, deadband_pu=0.02, tables={"inverter": own})
     )
     gap = 0.99 - result.v_pu.iloc[0]
-    close(result.q_mvar.iloc[1], (gap + [0, 0, 0.01, 0, 0]) * [10, 3, 2, 0, 5], 1e-12)
+    close(result.q_mvar.iloc[1], gap.add([0, 0, 0.01, 0, 0]) * [10, 3, 2, 0, 5], 1e-12)
 
 
 def test_no_headroom_is_warned_of(caplog):
