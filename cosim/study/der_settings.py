@@ -62,6 +62,8 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
         sheet = next(iter(read_workbook(path, "control").values()), Sheet(path.name, [], []))
     else:
         sheet = read_csv(path, "control")
+    if any([str(cell).upper() for cell in row[:2]] == ["VALUE", "PARAMETER"] for row in sheet.rows):
+        sheet.rows = [[row[1], row[0], *row[2:]] for row in sheet.rows]
     if sheet.delimiter == ";" and len(sheet.rows[0]) > 1:
         values = [row[1] for row in sheet.rows if row[0].upper().startswith("QV_")]
         sheet.decimal = "," if "," in "".join(values) else "."

@@ -22,6 +22,10 @@ _NONE = "\x1f"
 PICKLES = (".p", ".pkl", ".pickle")
 TOTALS = re.compile(r"(grand |sub)?(totals?|sums?|summe|gesamt|mean|average|min|max)\b", re.I)
 
+UNIT = re.compile(
+    r"[\[(].*[\])]|-?|[kM]?(W|var|VA)(/m\^?[2²])?|p\.?u\.?|%|s|min|h|°?C|k?m|(ohms?|Ω)(/km)?", re.I
+)
+
 
 @dataclass
 class Sheet:
@@ -99,9 +103,13 @@ def read_csv(path: Path, key: str, decimal: str | None = None, is_table: bool = 
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     rows, lines = [], []
+    has_empty_cells = delimiter == _NONE and '\n""\n' in text
     try:
         for row in reader:
-            rows.append([cell.strip() for cell in row])
+            # A lone "" is how a file of one column holds an empty cell, unlike an empty row.
+            rows.append(
+                ["n/a"] if has_empty_cells and row == [""] else [cell.strip() for cell in row]
+            )
             lines.append(reader.line_num)
             if reader.line_num > len(rows) and text.count('"') % 2:
                 raise csv.Error("a quote is never closed")

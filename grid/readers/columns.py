@@ -13,6 +13,7 @@ from grid.errors import InputError, suggestion
 from grid.readers import cells
 from grid.readers.cells import Sheet, plain
 from grid.readers.layout import find_layout
+from grid.readers.numbers import is_number
 from grid.readers.text import read_bytes
 from grid.readers.timestamps import looks_like_time
 
@@ -74,6 +75,8 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
         return _from_sheet(cells.read_csv(path, key, decimal, is_table=False))
     sheets = cells.read_workbook(path, key, decimal)
     chosen = [name for name in sheets if sheet is None or plain(name) == plain(sheet)]
+    if len(chosen) > 1:
+        chosen = [n for n in chosen if sum(any(map(is_number, r)) for r in sheets[n].rows[:99]) > 1]
     if len(chosen) != 1:
         raise InputError(f"{path.name}: name a sheet in {key}.sheet. {suggestion(sheet, sheets)}")
     return _from_sheet(sheets[chosen[0]])
@@ -84,8 +87,6 @@ def _from_sheet(sheet: Sheet) -> Columns:
     titles = titles or [""] * len(kinds)
     if not body.rows:
         raise InputError(f"{sheet.name} holds no rows of data. A profile needs at least one.")
-    if "time" not in kinds and body.lines[-1] - body.lines[0] >= len(body.lines):
-        notes.append(f"{sheet.name}: empty rows between the values are skipped, not read as gaps.")
 
     def numbers(j: int) -> np.ndarray:
         return body.numbers(j, titles[j] or f"column {j + 1}")

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 from grid.errors import InputError
 from grid.readers import numbers
-from grid.readers.cells import TOTALS, Sheet
+from grid.readers.cells import TOTALS, UNIT, Sheet
 from grid.readers.timestamps import looks_like_time
-
-_UNIT = re.compile(r"[\[(].*[\])]|-?|[kM]?W(/m\^?[2²])?|p\.?u\.?|%|s|min|h|°?C", re.I)
 
 
 class Layout(NamedTuple):
@@ -50,6 +48,9 @@ def find_layout(sheet: Sheet) -> Layout:
             return has_value and k > 0 and _kind(sheet.rows[k - 1][lead]) == kinds[lead]
         if _kind(cell) in (kinds[lead], "empty") or re.fullmatch(r"[-+]?\d\S*|#[A-Z].*", str(cell)):
             return True
+        if len(row) == 1:  # under the title, "inf" or "about 0.4" is a slip and no second title
+            touches = k > 0 and sheet.lines[k] == sheet.lines[k - 1] + 1
+            return touches and re.fullmatch(r"(?i)-?inf.*|\D{1,8}\d+([.,]\d+)", cell) is not None
         return has_value and kinds[lead] == "time" and str(cell)[0].isdigit()
 
     start = next(filter(is_data, range(len(sheet.rows))), 0)
@@ -63,7 +64,9 @@ def find_layout(sheet: Sheet) -> Layout:
     notes = []
     if stop < len(sheet.rows):
         notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")
-    body = sheet.part(start, stop)
+    body, lines = sheet.part(start, stop), sheet.lines[start:stop]
+    if "time" not in kinds and lines and lines[-1] - lines[0] >= len(lines):
+        notes.append(f"{sheet.name}: empty rows between the values are skipped, not read as gaps.")
     titles = _titles(sheet.rows[:start], len(kinds))
     _check_width(body, titles)
     kinds = [
@@ -80,7 +83,7 @@ def _titles(above: list[list[Any]], width: int) -> list[str]:
     if not above:
         return []
     last = [str(cell) for cell in above[-1]]
-    if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in last):
+    if len(above) > 1 and all(UNIT.fullmatch(cell) for cell in last):
         pairs = zip(above[-2], (unit.strip("[]()") for unit in last), strict=True)
         return [f"{name} [{unit}]" if unit else str(name) for name, unit in pairs]
     is_title = width > 1 and not any(last[1:]) and " " in last[0]

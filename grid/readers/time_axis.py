@@ -1,5 +1,6 @@
 """Which of a profile's columns tell the time, and what time they tell."""
 
+import datetime as dt
 import re
 from typing import Any
 
@@ -28,6 +29,9 @@ def read_times(table: Columns, key: str, options: Any) -> tuple[Times | None, li
         chosen = [table.find(name, f"{key}.time_column") for name in wanted]
     else:
         chosen = [j for j, kind in enumerate(table.kinds) if kind == "time"]
+        if len(chosen) == 1:  # beside a time of day, a date may be a plain number
+            dates = [j for j, name in enumerate(names) if name in ("date", "datum")]
+            chosen += [j for j in dates if table.kinds[j] == "number"]
     counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
 
     if not chosen and set(_CALENDAR[:3]) <= set(names):
@@ -36,7 +40,7 @@ def read_times(table: Columns, key: str, options: Any) -> tuple[Times | None, li
         stamps = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
         return from_index(stamps, table.place, key, zone), chosen + counters
     clock_parts = [names.index(part) for part in _CALENDAR[3:] if part in names]
-    if chosen and table.kinds[chosen[0]] != "number":
+    if any(table.kinds[j] != "number" for j in chosen):
         first = table.cells(chosen[0])
         dtype_kind = first.dtype.kind if isinstance(first, pd.Series) else "O"
         if dtype_kind == "m":
@@ -72,7 +76,7 @@ def _date_and_time(table: Columns, chosen: list[int], key: str) -> list[list[str
     """One column of stamps, or a column of dates and a column of times of day."""
     if len(chosen) == 1 and getattr(table.cells(chosen[0]), "dtype", np.dtype("O")).kind == "M":
         return [[]]
-    columns = [[str(cell) for cell in table.cells(j)] for j in chosen]
+    columns = [[_spelt_out(str(cell)) for cell in table.cells(j)] for j in chosen]
     if len(columns) == 1:
         return columns
     columns.sort(key=lambda cells: bool(re.match(r"\d\d?:", cells[0])))
@@ -83,6 +87,14 @@ def _date_and_time(table: Columns, chosen: list[int], key: str) -> list[list[str
             f"Name one, or a date and a time as a list, in {key}.time_column."
         )
     return [dates, columns[1]]
+
+
+def _spelt_out(cell: str) -> str:
+    """20240621, or Excel's 45464, as 2024-06-21."""
+    digits = cell.removesuffix(".0")
+    if digits.isdecimal() and len(digits) == 5:
+        return str(dt.date(1899, 12, 30) + dt.timedelta(int(digits)))
+    return f"{digits[:4]}-{digits[4:6]}-{digits[6:]}" if re.fullmatch(r"\d{8}", digits) else cell
 
 
 def _counted(table: Columns, j: int, key: str, options: Any, zone: Any) -> Times | None:

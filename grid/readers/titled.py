@@ -8,7 +8,7 @@ import numpy as np
 from grid.errors import InputError, listing
 from grid.feeder import Label
 from grid.readers import numbers
-from grid.readers.cells import TOTALS, Sheet, plain
+from grid.readers.cells import TOTALS, UNIT, Sheet, plain
 
 
 class Titled:
@@ -31,6 +31,8 @@ class Titled:
         top = next((k for k, row in enumerate(sheet.rows[:50]) if usual[0] in read(row)), None)
         if top is not None:
             titles, start = read(sheet.rows[top]), top + 1
+            if start < len(sheet.rows) and all(UNIT.fullmatch(str(c)) for c in sheet.rows[start]):
+                titles, start = _with_units(titles, sheet, start, known), start + 1
         else:
             start = next((k for k, row in enumerate(sheet.rows) if _all_numbers(row)), -1)
             above = sheet.rows[start - 1] if start > 0 else [""]
@@ -50,6 +52,8 @@ class Titled:
         if stop < len(sheet.rows):
             notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")
         self.sheet = sheet.part(start, stop)
+        if not self.sheet.rows:
+            notes.append(f"{sheet.name} has no rows.")
         self.others = [title for title in titles if title and title not in known]
         if self.others:
             notes.append(f"{sheet.name}: the columns {listing(self.others)} are not used.")
@@ -105,6 +109,19 @@ def bus_label(cell: object) -> Label:
     text = str(cell).strip()
     whole, _, zeros = text.replace(",", ".").partition(".")
     return int(whole) if whole.isdecimal() and zeros in ("", "0", "00") else text
+
+
+def _with_units(titles: list[str], sheet: Sheet, row: int, known: Collection[str]) -> list[str]:
+    """Join a row of units to the titles above it."""
+    joined = []
+    for title, unit in zip(titles, map(plain, sheet.rows[row]), strict=True):
+        unit = unit.replace("ohms", "ohm")
+        if title in known and unit and not title.endswith(f"_{unit}"):
+            raise InputError(
+                f'{sheet.place(row)}: the unit "{unit}" contradicts {title}. Mend one.'
+            )
+        joined.append(title if title in known or not unit else f"{title}_{unit}")
+    return joined
 
 
 def _all_numbers(row: list[Any]) -> bool:

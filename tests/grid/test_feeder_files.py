@@ -41,6 +41,7 @@ FORMS = {
     "upper case": (str.upper,),
     "spaces": (lambda t: t.replace(",", " , ").replace("\n", " \n"),),
     "units in brackets": (lambda t: t.replace("_ohm", " (Ω)").replace("_mva", " [MVA]"),),
+    "a row of units": (lambda t: t.replace("r_ohm,x_ohm\n", "R,X\n,,Ω,ohm\n"),),
     "empty rows": (lambda t: t.replace("\n", "\n,,\n\n"),),
     "totals": (lambda t: t + "Total,10.3\nExported on Monday\n",),
     "no header": (lambda t: t.split("\n", 1)[1],),

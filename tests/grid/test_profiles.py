@@ -66,6 +66,7 @@ FORMS = {
         + "\nG(i): Irradiance (W/m2)\n(c) Someone, 2001-2021\n",
         {"column": "G(i)"},
     ),
+    "date as a number": ("date,time,pv\n" + rows("45464,{t},{v}"), {}),
     "past midnight": (rows("{t},{v}", clock=["22:00", "23:00", "00:00", "01:00"]), {}),
     "newest first": (rows("2024-06-21 {t},{v}", VALUES[::-1], CLOCK[::-1]), {}),
     "hours": ("Time (h),pv\n" + rows("{t},{v}", clock=range(4)), {}),
@@ -99,7 +100,9 @@ def test_profiles_as_people_save_them(file, form):
 
 def test_excel_parquet_and_pandas(tmp_path):
     series = pd.Series(VALUES, pd.date_range("2024-06-21", periods=4, freq="h"), name="pv")
-    series.to_excel(tmp_path / "a.xlsx", startrow=2)
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.Series(["Measured on the roof"]).to_excel(book, sheet_name="Read me", index=False)
+        series.to_excel(book, startrow=2)
     split = {"day": series.index.normalize(), "clock": series.index.time, "pv": VALUES}
     pd.DataFrame(split).to_excel(tmp_path / "b.xlsx", index=False)
     series.tz_localize("Asia/Tokyo").to_frame().to_parquet(tmp_path / "c.parquet")
@@ -135,6 +138,8 @@ def test_excel_parquet_and_pandas(tmp_path):
         (rows("{t};{v}", ["0,5", "0.5", "0", "0"]), {}, "Use one of them"),
         ("time,pv\n" + rows("{t},{v}", clock=range(4)), {}, "profiles.pv.time_unit"),
         (CLEAN, {"timezone": "Europe/Berln"}, "Europe/Berlin"),
+        ('pv\n0.1\n""\n0.2\n', {"step_s": 3600}, "line 3: there is a gap"),
+        ("pv\nabout 0.1\n0.2\n", {"step_s": 3600}, 'line 2: "about 0.1"'),
         ("", {}, "no numbers"),
     ],
 )
