@@ -27,7 +27,6 @@ _NEEDED = {
 _MODEL_OPTIONS = {
     "calculate_voltage_angles",
     "consider_line_temperature",
-    "enforce_q_lims",
     "neglect_open_switch_branches",
     "switch_rx_ratio",
     "trafo3w_losses",
@@ -168,6 +167,8 @@ class Feeder:
                     "as a constant balanced power, the sum of its phases, which no scale or "
                     "profile changes. Single phases can be further from nominal than shown."
                 )
+        if net.gen.in_service.any():
+            self.notes.append("Voltage-controlled generators hold their voltage without Q limits.")
         trafo = net.trafo
         off_neutral = (trafo.tap_pos.astype(float) - trafo.tap_neutral.astype(float)).abs() > 0
         if len(idle := trafo.index[off_neutral & trafo.tap_changer_type.isna()]):

@@ -33,18 +33,16 @@ class Network:
         self._lock = threading.Lock()
         for table in MOVING_ELEMENTS:
             net[table][["p_mw", "q_mvar"]] = 0.0
-        # pandapower sums these tables bus by bus, so one generator per bus can carry them all.
-        self._carriers = pp.create_sgens(net, net.bus.index, p_mw=0.0)
+        buses = len(net.bus)
         try:
-            self._runpp(init="flat", tolerance_mva=np.inf)  # builds the model, solves nothing
-            model = net._ppc["internal"]
+            model = self._build()
             admittance = model["Ybus"].tocsr() * net.sn_mva
             slack = model["ref"]
         except Exception as error:
             raise InputError(
                 f"pandapower cannot build this network ({type(error).__name__}: {error}). It needs "
-                "a substation that feeds at least one other bus, and complete line and "
-                "transformer data; pandapower.diagnostic(net) finds most faults."
+                "a substation in service, a base power, and complete line and transformer data; "
+                "pandapower.diagnostic(net) finds most faults."
             ) from error
         self.size = admittance.shape[0]
         self.free = self.size - len(slack)
@@ -53,8 +51,11 @@ class Network:
         node = np.full(len(net._ppc["bus"]) + 1, -1)
         node[order] = np.arange(self.size)
 
-        self.node_of_bus: np.ndarray = node[net._pd2ppc_lookups["bus"][net.bus.index]]
-        self.node_of_bus[~net.bus.in_service.to_numpy(bool)] = -1
+        self._nodes = node[net._pd2ppc_lookups["bus"][net.bus.index]]
+        self._nodes[~net.bus.in_service.to_numpy(bool)] = -1
+        self.node_of_bus: np.ndarray = self._nodes[:buses]
+        # pandapower sums these tables bus by bus, so one generator per bus can carry them all.
+        self._carriers = pp.create_sgens(net, net.bus.index, p_mw=0.0)
         self.admittance = admittance[order][:, order].tocsc()
         self.v_slack = model["V"][slack]
         self.regulated = node[model["pv"]]
@@ -70,6 +71,29 @@ class Network:
             length_km[slice(*net._pd2ppc_lookups["branch"]["line"])] = net.line.length_km
         self.branch_km = length_km[model["branch_is"]]
         self.has_facts = any(name in net and net[name].in_service.any() for name in _FACTS)
+        if self.has_facts:  # a series device is in Y, but is none of pandapower's branches
+            links = sparse.triu(self.admittance, 1).tocoo()
+            known = set(map(frozenset, self.branch_ends.tolist()))
+            new = [
+                k
+                for k, y in enumerate(links.data)
+                if y and {links.row[k], links.col[k]} not in known
+            ]
+            self.branch_ends = np.r_[self.branch_ends, np.c_[links.row, links.col][new]]
+            self.branch_z = np.r_[self.branch_z, -1 / links.data[new]]
+            self.branch_km = np.r_[self.branch_km, np.zeros(len(new))]
+
+    def _build(self) -> Any:
+        """A power flow that stops before its first iteration leaves the model behind."""
+        net = self._net
+        self._runpp(init="flat", tolerance_mva=np.inf)
+        if not sparse.issparse(net._ppc["internal"]["Ybus"]):
+            # Only substations have supply, and then pandapower builds nothing. Give it a stub.
+            root = net.res_bus.vm_pu.dropna().index[0]
+            stub = pp.create_bus(net, net.bus.vn_kv[root])
+            pp.create_line_from_parameters(net, root, stub, 1.0, 1.0, 1.0, 0.0, 1.0)
+            self._runpp(init="flat", tolerance_mva=np.inf)
+        return net._ppc["internal"]
 
     @cached_property
     def needs_runpp(self) -> str | None:
@@ -101,10 +125,10 @@ class Network:
     def solve_with_runpp(self, s_mva: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
         """Complex node voltages and the losses in MW, by pandapower's Newton-Raphson."""
         net = self._net
-        nodes, first_bus = np.unique(self.node_of_bus, return_index=True)
+        nodes, first_bus = np.unique(self._nodes, return_index=True)
         carried = np.zeros(len(net.bus), complex)
         carried[first_bus] = (s_mva - self.fixed_mva)[nodes]
-        guess = np.append(start, 1.0)[self.node_of_bus]
+        guess = np.append(start, 1.0)[self._nodes]
         # As lists: with an xward or a trafo3w, pandapower compares them to a string.
         warm = {
             "init_vm_pu": np.abs(guess).tolist(),
@@ -120,9 +144,9 @@ class Network:
                     self._runpp(tolerance_mva=tolerance, max_iteration=30, **init)
                 except (pp.LoadflowNotConverged, FloatingPointError):
                     continue
-                branches = ("line", "trafo", "trafo3w", "impedance", "switch")
-                losses = sum(np.nansum(net[f"res_{name}"].get("pl_mw", 0.0)) for name in branches)
-                return net._ppc["internal"]["V"][self._order], float(losses)
+                v = net._ppc["internal"]["V"][self._order]
+                injected = (v * (self.admittance @ v).conj()).real
+                return v, float(np.sum(injected - self.shunt_mw * np.abs(v) ** 2))
         raise PowerFlowError
 
     def _runpp(self, **options: Any) -> None:

@@ -19,7 +19,7 @@ def against_hunting(case: Case, steps: Steps) -> list[str]:
     laws, study = case.laws, case.moment.study
     kinds = {law.kind for law, can in zip(laws.each, laws.can_act, strict=True) if can}
     gamma3, advice = rounded_down(steps.gamma3), []
-    gain = dominant_mode(case.weights(), case.worst)[0]
+    gain = dominant_mode(case.laws.weights(), case.worst)[0]
     too_long = laws.can_act & (laws.gammas > steps.gamma3 * (1 + 1e-6))
     if "d1" in kinds and gain >= 1:
         advice.append(

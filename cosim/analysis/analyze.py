@@ -13,7 +13,7 @@ from agents import D2
 from agents.registry import find_agent
 from cosim.analysis import advice, tuning
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended, loop_gain
-from cosim.analysis.laws import law_of
+from cosim.analysis.laws import Laws, law_of
 from cosim.analysis.moments import Moment, critical_ticks, stretches
 from cosim.analysis.stability import Case
 from cosim.analysis.text import analysis_text
@@ -60,11 +60,12 @@ class Prediction:
         study, cases = self.study, list[Case]()
         for start, stop in stretches(study):
             laws = [law_of(inverter, start) for inverter in study.inverters]
-            slopes = np.array([law.curve.max_slope for law in laws])
+            weights = Laws(laws, study.timeline.s_mva).weights()
+            ticks, ever_able = critical_ticks(study, start, stop, weights)
             before = cases[-1].q if cases else None
-            for tick in critical_ticks(study, start, stop, slopes):
+            for tick in ticks:
                 try:
-                    cases.append(Case(Moment(study, tick), laws, before))
+                    cases.append(Case(Moment(study, tick), laws, before, ever_able))
                 except PowerFlowError:
                     self._unsolved.append(tick)
         return cases
@@ -118,7 +119,7 @@ class Prediction:
                 " s, so there is nothing to analyse. The load or PV is likely more than the "
                 "feeder can carry: check load_scale, pv_scale, the profiles and the units."
             )
-        judged = [(c, *c.verdict(), *dominant_mode(c.weights(), c.worst)) for c in cases]
+        judged = [(c, *c.verdict(), *dominant_mode(c.laws.weights(), c.worst)) for c in cases]
         case, verdict, reason, gain, shares = max(judged, key=lambda j: (_SEVERITY[j[1]], j[3]))
         if self._unsolved and verdict == "stable":
             when = self._unsolved[0] * study.step_s

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
 from agents.registry import describe, find_agent
+from cosim.analysis.conditions import damped_slopes
 from cosim.controller import REMOTE
 from cosim.errors import inverter_fault
 from cosim.study.controls import is_auto, with_gamma
@@ -50,14 +51,14 @@ def law_of(inverter: Inverter, tick: int) -> Law:
 class Laws:
     """A fleet's laws under one Ω = ±q_max, as arrays."""
 
-    def __init__(self, laws: list[Law], q_max: np.ndarray) -> None:
+    def __init__(self, laws: list[Law], q_max: np.ndarray, able: np.ndarray | bool = False) -> None:
         self.each, self.q_max = laws, q_max
         self.v_nom = np.array([law.v_nom_pu for law in laws])
         self.slopes = np.array([law.curve.max_slope for law in laws])
         self.gammas = np.array([law.gamma for law in laws])
         least, most = np.array([law.curve.q_range for law in laws]).T
         self.low, self.high = np.maximum(-q_max, least), np.minimum(q_max, most)
-        self.can_act = (self.high > self.low) | (self.of_kind("unknown") & (q_max > 0))
+        self.can_act = ((q_max > 0) | able) & ((most > least) | self.of_kind("unknown"))
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         return np.array([law.kind in kinds for law in self.each])
@@ -108,3 +109,9 @@ class Laws:
         """Each law's γ₃. Away from a kink, D2 is D3 with γ₃ = γ₂ / slope."""
         d2 = self.of_kind("d2") & (d2_slopes > 0)
         return np.divide(self.gammas, d2_slopes, self.gammas.copy(), where=d2)
+
+    def weights(self) -> np.ndarray:
+        """The damped slope of every inverter that can act, whether or not it does at rest."""
+        d2 = self.of_kind("d2")
+        slopes = np.where(d2, self.least_slopes, self.slopes) if d2.any() else self.slopes
+        return np.where(self.can_act, damped_slopes(slopes, self.steps(slopes)), 0.0)

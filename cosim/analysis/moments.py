@@ -69,31 +69,46 @@ def stretches(study: Study) -> list[tuple[int, int]]:
     return [(stage.start, timeline.end_of(stage, study.steps)) for stage in timeline.stages]
 
 
-def critical_ticks(study: Study, start: int, stop: int, slopes: np.ndarray) -> list[int]:
-    """The ticks of a stretch with the highest loop gain, the lowest and the highest voltage.
+def critical_ticks(
+    study: Study, start: int, stop: int, weights: np.ndarray
+) -> tuple[list[int], np.ndarray]:
+    """The ticks of a stretch to solve in full, and which inverters have headroom at any tick.
 
-    Every sample of the profiles is screened on the linear model. Sensitivities grow as 1/v,
-    and an inverter without headroom drops out of the critical mode.
+    Every sample of the profiles is screened on the linear model, for the highest loop gain and
+    the lowest and highest voltage. Sensitivities grow as 1/v, and an inverter without headroom
+    drops out of the critical mode; those left out so far get a tick of their own.
     """
     if not study.varying:
-        return [start]
+        return [start], np.zeros(len(weights), bool)
     timeline = study.timeline
     stage = timeline.stage_at(start)
     nodes, model = timeline.nodes(stage), linear_model(stage.network)
-    weights = slopes if slopes.any() else timeline.s_mva
-    shares = dominant_mode(weights, model.impedance(nodes).imag)[1] + 1e-9
-    shares /= shares.sum()
-    # By reciprocity, one solve gives the mode's voltage as a linear function of every power.
-    probe = np.bincount(nodes % (stage.network.size + 1), shares, stage.network.size + 1)
-    reach = model.reach(probe)
-    by_factor = (timeline.demand(stage) @ reach.conj()).real
     ticks = timeline.turning_ticks(start, stop)
-    level, able = [], []
-    for part in np.array_split(ticks, len(ticks) * len(nodes) // 2_000_000 + 1):
-        factors = timeline.factors(part)
-        p, q_max = timeline.capacity(stage, timeline.offered(stage, factors))
-        level.append(1 + factors @ by_factor + p @ reach[nodes].real)
-        able.append((q_max > 0) @ shares)
-    v, acting = np.concatenate(level), np.concatenate(able)
-    picks = ((acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax())
-    return sorted({int(ticks[k]) for k in picks})
+    parts = np.array_split(ticks, len(ticks) * len(nodes) // 2_000_000 + 1)
+    x = model.impedance(nodes).imag
+
+    def screen(counted: np.ndarray) -> tuple[list[int], np.ndarray]:
+        shares = dominant_mode(np.minimum(weights, 1e9) * counted, x)[1] + 1e-9 * counted
+        shares /= shares.sum()
+        # By reciprocity, one solve gives the mode's voltage as a linear function of every power.
+        size = stage.network.size + 1
+        reach = model.reach(np.bincount(nodes % size, shares, size))
+        by_factor = (timeline.demand(stage) @ reach.conj()).real
+        level, able, ever = [], [], np.zeros(len(nodes), bool)
+        for part in parts:
+            factors = timeline.factors(part)
+            p, q_max = timeline.capacity(stage, timeline.offered(stage, factors))
+            level.append(1 + factors @ by_factor + p @ reach[nodes].real)
+            able.append((q_max > 0) @ shares)
+            ever |= (q_max > 0).any(axis=0)
+        v, acting = np.concatenate(level), np.concatenate(able)
+        picks = [(acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax()]
+        return ticks[picks].tolist(), ever
+
+    chosen, ever = screen(np.ones(len(nodes), bool))
+    for _ in range(4):
+        seen = (timeline.conditions(stage, np.array(chosen)).q_max_mvar > 0).any(axis=0)
+        if not (left_out := ever & ~seen).any():
+            break
+        chosen.append(screen(left_out)[0][0])
+    return sorted(set(chosen)), ever

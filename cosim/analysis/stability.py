@@ -22,11 +22,18 @@ the lowest voltage with or without control if that is lower."""
 class Case:
     """A moment and the laws in force at it. Raises `PowerFlowError` if it has no solution.
 
-    ``before`` is where q stood when the moment began.
+    ``before`` is where q stood when the moment began. Inverters in ``ever_able`` count as able
+    to act even without headroom, since they have some at a tick that is not examined.
     """
 
-    def __init__(self, moment: Moment, laws: list[Law], before: np.ndarray | None = None) -> None:
-        self.moment, self.laws = moment, Laws(laws, moment.q_max)
+    def __init__(
+        self,
+        moment: Moment,
+        laws: list[Law],
+        before: np.ndarray | None = None,
+        ever_able: np.ndarray | bool = False,
+    ) -> None:
+        self.moment, self.laws = moment, Laws(laws, moment.q_max, ever_able)
         self._zero = np.zeros(len(laws))
         self._before = self._zero if before is None else before.clip(-moment.q_max, moment.q_max)
         self.node_v_uncontrolled = moment.node_voltages(self._zero)
@@ -38,7 +45,7 @@ class Case:
     def with_gammas(self, gammas: np.ndarray) -> None:
         """Steps change neither the equilibrium nor, up to 1, the operating range."""
         each = [replace(law, gamma=g) for law, g in zip(self.laws.each, gammas, strict=True)]
-        self.laws = Laws(each, self.moment.q_max)
+        self.laws = Laws(each, self.moment.q_max, self.laws.can_act)
 
     @cached_property
     def worst(self) -> np.ndarray:
@@ -88,13 +95,6 @@ class Case:
             safe, goal = (middle, goal) if holds(middle) else (safe, middle)
         return safe
 
-    def weights(self) -> np.ndarray:
-        """Of every inverter that can act, whether or not it does at the equilibrium."""
-        laws = self.laws
-        d2 = laws.of_kind("d2")
-        slopes = np.where(d2, laws.least_slopes, laws.slopes) if d2.any() else laws.slopes
-        return np.where(laws.can_act, damped_slopes(slopes, laws.steps(slopes)), 0.0)
-
     @cached_property
     def local_slopes(self) -> np.ndarray:
         return self.laws.local_slopes(self.v)
@@ -129,7 +129,7 @@ class Case:
             return "uncertain", f"The theory does not cover {', '.join(uncovered)}. Run it to see."
         if not self.laws.can_act.any():
             return "stable", "No inverter can act, so nothing can hunt."
-        gain, local = dominant_mode(self.weights(), self.worst)[0], self.local_gain()[0]
+        gain, local = dominant_mode(self.laws.weights(), self.worst)[0], self.local_gain()[0]
         if local > 1 + 1e-6 and self.q.any():
             size = f"{local:.3f}, above 1" if local < math.inf else "unbounded: a step is too long"
             return "unstable", f"The equilibrium repels. The loop gain there is {size}."

@@ -47,11 +47,11 @@ def automatic(case: Case, steps: Steps) -> np.ndarray:
     """The case's gammas with each "auto" filled in, small enough beside the laws that are fixed."""
     laws = case.laws
     auto = np.array([law.auto for law in laws.each])
-    fixed = dominant_mode(np.where(auto, 0.0, case.weights()), case.worst)[0]
+    fixed = dominant_mode(np.where(auto, 0.0, case.laws.weights()), case.worst)[0]
     gammas = np.where(auto, np.where(laws.of_kind("d2"), steps.gamma2, steps.gamma3), laws.gammas)
     for _ in range(12 if 0 < fixed < 1 else 0):
         case.with_gammas(gammas)
-        if dominant_mode(case.weights(), case.worst)[0] <= (1 + fixed) / 2:
+        if dominant_mode(case.laws.weights(), case.worst)[0] <= (1 + fixed) / 2:
             break
         gammas = np.where(auto, 0.7 * gammas, gammas)
     return gammas

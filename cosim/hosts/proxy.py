@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from mosaik.proxies import BaseProxy, extract_version
@@ -38,6 +38,18 @@ class RemoteStarter(Starter):
     @classmethod
     def from_starter_config(cls, starter_config: Any) -> None:
         """Never chosen by a ``sim_config``."""
+
+
+@contextlib.asynccontextmanager
+async def _deadline(seconds: float) -> AsyncIterator[None]:
+    """A timeout with a last look, since a slow local agent may have kept us from reading."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as timeout:
+        alarm = loop.call_later(seconds, lambda: timeout.reschedule(loop.time() + 0.1))
+        try:
+            yield
+        finally:
+            alarm.cancel()
 
 
 class _Proxy(BaseProxy):
@@ -87,7 +99,7 @@ class _Proxy(BaseProxy):
         if self._fate and self._time_s is None:
             timeout_s = max(timeout_s, START_TIMEOUT_S)
         try:
-            async with asyncio.timeout(timeout_s):
+            async with _deadline(timeout_s):
                 kind, content = await self._exchange(request)
         except TimeoutError:
             raise self._fault(

@@ -14,7 +14,7 @@ class HuntingDetector:
     """Looks at windows of twenty control cycles. An inverter hunts in one if its q
 
     - swings to and fro at least twice, by half a per cent of its rating or more,
-    - does not die down from the window's first half to its second, and
+    - does so from the window's start and does not die down by its end, and
     - moves far more than its Ω, while the control moves its voltage far more than the
       weather, the loads and the noise do. That is known from the same ticks without control.
     """
@@ -26,7 +26,7 @@ class HuntingDetector:
         self._pending: list[np.ndarray] = []
         self._start = 0
         self._episodes: list[tuple[int, int, np.ndarray]] = []
-        self.count = self.ticks = self.last_tick = 0
+        self.count = self.ticks = self._last_tick = 0
 
     def add(self, q: np.ndarray, q_max: np.ndarray, v: np.ndarray, v_bare: np.ndarray) -> None:
         self._pending.append(np.stack([q, q_max, v - v_bare, v_bare]))
@@ -50,17 +50,19 @@ class HuntingDetector:
         for k in np.flatnonzero(suspect.any(axis=1)):
             moves = np.abs(np.diff(signals[:, k], axis=1))
             _, capacity, control, weather = np.nansum(moves, axis=1)
-            early, late = moves[0, : width // 2].max(axis=0), moves[0, width // 2 :].max(axis=0)
+            quarters = [part.max(axis=0) for part in np.array_split(moves[0], 4)]
+            largest = np.max(quarters, axis=0)
+            lasts = (quarters[0] >= 0.25 * largest) & (quarters[3] >= 0.7 * largest)
             outside = weather + self._noise_pu * width / self._cycle
-            hunts = suspect[k] & (late >= 0.8 * early) & (travel[k] > 2 * capacity)
+            hunts = suspect[k] & lasts & (travel[k] > 2 * capacity)
             if (hunts := hunts & (control > 3 * outside)).any():
                 self._note(start + k * width, start + (k + 1) * width, swing[k] * hunts)
 
     def _note(self, start: int, stop: int, swing: np.ndarray) -> None:
-        goes_on = self.count > 0 and start == self.last_tick
+        goes_on = self.count > 0 and start == self._last_tick
         self.count += not goes_on
         self.ticks += stop - start
-        self.last_tick = stop
+        self._last_tick = stop
         if self.count <= MOST_LISTED:
             if goes_on:
                 start, _, before = self._episodes.pop()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cosim.plant import Block
 from cosim.results.envelope import Envelope
-from cosim.results.hunting import WINDOW_CYCLES, HuntingDetector
+from cosim.results.hunting import HuntingDetector
 from cosim.results.status import Settling, classify, classify_noisy
 from cosim.results.voltages import VoltageTally
 from cosim.study.prepare import Study
@@ -87,11 +87,6 @@ class Statistics:
         q, v = self._tail_rows()[:, -max(self.ticks - self._steady_from, 1) :]
         if not self._noise_pu:
             return classify(q / self._s_mva, study.cycle)
-        if (
-            self._hunting.count
-            and self.ticks - self._hunting.last_tick < WINDOW_CYCLES * study.cycle
-        ):
-            return "oscillating"
         return classify_noisy(v, study.cycle, self._noise_pu)
 
     def summary(self, complete: bool, optimum: np.ndarray | None) -> dict[str, Any]:

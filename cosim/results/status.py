@@ -28,7 +28,7 @@ def classify(q: np.ndarray, cycle: int) -> str:
     windows = [half[k * width : (k + 1) * width + 1] for k in range(4)]
     swings = [float(np.ptp(window, axis=0).max()) for window in windows]
     busiest = half[:, np.ptp(windows[-1], axis=0).argmax()]
-    turns_back = np.abs(np.diff(busiest)).sum() >= 2.5 * np.ptp(busiest)
+    turns_back = _turns_back(busiest)
     if turns_back and _sustained(swings):
         return "oscillating"
     if swings[3] < min(SETTLED, swings[2]):
@@ -36,6 +36,10 @@ def classify(q: np.ndarray, cycle: int) -> str:
         if turns_back or swings[3] * ratio / (1 - ratio) < SETTLED:
             return "converged"
     return "unsettled"
+
+
+def _turns_back(series: np.ndarray) -> bool:
+    return bool(np.abs(np.diff(series)).sum() >= 2.5 * np.ptp(series))
 
 
 def _sustained(swings: list[float]) -> bool:
@@ -50,12 +54,16 @@ def _sustained(swings: list[float]) -> bool:
 
 
 def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
-    """With noise, q never rests; the run has converged once the mean voltages stop drifting."""
+    """With noise, q never rests. The true voltages then tell: do they stay within the noise?"""
     width = len(v) // 4
     if width < 4 * cycle:
         return "unsettled"
-    v = np.nan_to_num(v)
-    drift = np.abs(v[-width:].mean(axis=0) - v[-2 * width : -width].mean(axis=0)).max()
+    early, late = np.nan_to_num(v[-2 * width : -width]), np.nan_to_num(v[-width:])
+    k = late.std(axis=0).argmax()
+    if (spread := late[:, k].std()) > 1.5 * noise_pu:
+        sustained = spread >= 0.8 * early[:, k].std() and _turns_back(late[:, k])
+        return "oscillating" if sustained else "unsettled"
+    drift = np.abs(late.mean(axis=0) - early.mean(axis=0)).max()
     return "converged" if drift <= noise_pu else "unsettled"
 
 

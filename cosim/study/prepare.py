@@ -105,7 +105,8 @@ def _assemble(
 
     stages = build_stages(scenario, feeder, inverters, window.steps, specs, findings)
     check_hosts(inverters, scenario.run.engine, findings)
-    if grid.model == "linear" and (reason := stages[0].network.needs_runpp):
+    reasons = (stage.network.needs_runpp for stage in stages)
+    if grid.model == "linear" and (reason := next(filter(None, reasons), None)):
         findings.problems.append(
             f'grid.model: the linear model has no {reason}, and {feeder.name} has. Use "ac".'
         )

@@ -1,16 +1,11 @@
 """The files that a scenario names, packed for a worker that shares no disk with us."""
 
 import contextlib
-import hashlib
-import inspect
 import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
@@ -30,10 +25,10 @@ class Parcel:
     def pack(self, tables: dict[str, Any]) -> dict[str, Any]:
         """A copy of the tables whose paths are names in the parcel."""
         packed = dict(as_tables(tables))
-        move_paths(packed, self._add)
+        move_paths(packed, self.add)
         return packed
 
-    def _add(self, path: Path) -> str:
+    def add(self, path: Path) -> str:
         if path not in self._names:
             folder = path if path.is_dir() else path.parent
             prefix = f"files{self._folders.setdefault(folder, len(self._folders))}"
@@ -42,7 +37,7 @@ class Parcel:
                 if path.is_file():
                     self.files[self._names[path]] = read_bytes(path)
                 for other in _companions(path, folder):
-                    self._add(other)
+                    self.add(other)
         return self._names[path]
 
 
@@ -64,24 +59,3 @@ def unpacked(tables: dict[str, Any], files: dict[str, bytes]) -> Iterator[dict[s
         tables = as_tables(tables)
         move_paths(tables, lambda path: folder / path)
         yield tables
-
-
-def fingerprint(value: Any) -> str:
-    """The same for the same content in any process, which a pickle's hash is not."""
-    if isinstance(value, dict):
-        kept = [key for key in value if not str(key).startswith(("_", "res_"))]
-        value = sorted((str(key), fingerprint(value[key])) for key in kept)
-    elif isinstance(value, list | tuple):
-        value = [fingerprint(item) for item in value]
-    elif isinstance(value, pd.DataFrame | pd.Series):
-        value = value.to_csv()
-    elif isinstance(value, np.ndarray):
-        value = value.tobytes()
-    elif inspect.isclass(value) or inspect.isfunction(value):
-        try:
-            value = inspect.getsource(value)
-        except (OSError, TypeError):
-            value = value.__qualname__
-    elif " at 0x" in repr(value):
-        value = fingerprint([type(value), getattr(value, "__dict__", None)])
-    return hashlib.sha256(value if isinstance(value, bytes) else repr(value).encode()).hexdigest()

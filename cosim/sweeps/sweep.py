@@ -16,8 +16,9 @@ from cosim.results.spreadsheet import write_csv
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft
 from cosim.study.prepare import prepare
 from cosim.sweeps.case import COLUMNS, METRICS
+from cosim.sweeps.fingerprint import Fingerprints
 from cosim.sweeps.journal import Journal
-from cosim.sweeps.parcel import Parcel, fingerprint
+from cosim.sweeps.parcel import Parcel
 from cosim.sweeps.workers import on_cluster, on_cores
 from grid import limits
 from grid.errors import suggestion
@@ -51,20 +52,21 @@ def sweep(
     cases = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     drafts = [read_draft(base, case) for case in cases]
     _refuse_if_all_fail(drafts)
-    parcel = Parcel()
-    packed = [parcel.pack(draft.tables) for draft in drafts] if out or scheduler else []
     rows: dict[int, dict[str, Any]] = {}
     if out is not None:
-        own = Parcel()
-        identity = fingerprint([own.pack(base.tables), own.files, sorted(axes)])
-        journal = Journal(Path(out), identity, overwrite)
-        swept_files = fingerprint(sorted(set(parcel.files.values()) - set(own.files.values())))
-        keys = [fingerprint([case, swept_files]) for case in cases]
+        prints = Fingerprints()
+        journal = Journal(
+            Path(out), prints.of([prints.of_case(base.tables), sorted(axes)]), overwrite
+        )
+        keys = [prints.of_case(draft.tables) for draft in drafts]
         rows = {number: journal.rows[key] for number, key in enumerate(keys) if key in journal.rows}
 
     left = [number for number in range(len(cases)) if number not in rows]
     if scheduler and left:
-        finished = on_cluster({n: packed[n] for n in left}, parcel.files, scheduler)
+        parcel = Parcel()
+        finished = on_cluster(
+            {n: parcel.pack(drafts[n].tables) for n in left}, parcel.files, scheduler
+        )
     else:
         finished = on_cores({n: drafts[n].tables for n in left}, jobs)
     with progress_bar("Cases", len(cases), progress) as show, contextlib.closing(finished):

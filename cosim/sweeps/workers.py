@@ -1,6 +1,11 @@
 """Where cases run: on local cores or on a Dask cluster. Both yield (number, row) as they end."""
 
 import logging
+import os
+import signal
+import sys
+import threading
+import time
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
@@ -30,7 +35,9 @@ def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
         if waiting:
             if pool is None:
                 pools.append(
-                    pool := loky.ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=_deaf)
+                    pool := loky.ProcessPoolExecutor(
+                        1, env=_ONE_THREAD, initializer=_follow, initargs=(os.getpid(),)
+                    )
                 )
             number = waiting.pop()
             running[pool.submit(run_case, cases[number])] = number, pool
@@ -48,11 +55,16 @@ def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
             pool.shutdown(kill_workers=bool(running))
 
 
-def _deaf() -> None:
-    """Ctrl-C is the parent's business."""
-    import signal
-
+def _follow(parent: int) -> None:
+    """Ctrl-C is the parent's business, and a worker ends when the parent is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while sys.platform == "win32" or os.getppid() == parent:  # Windows keeps the old number
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def on_cluster(cases: dict[int, dict[str, Any]], files: dict[str, bytes], scheduler: str) -> Rows:

@@ -1,6 +1,7 @@
 """A profile's source as titled columns, whichever kind of file or object it is."""
 
 import io
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,7 +35,7 @@ class Columns:
 
     def matches(self, wanted: object) -> list[int]:
         """The columns with this title: exactly, or else loosely, or else without the unit."""
-        bare = [title.replace("[", "(").partition(" (")[0] for title in self.titles]
+        bare = [without_unit(title) for title in self.titles]
         for titles, fold in ((self.titles, str), (self.titles, plain), (bare, plain)):
             if found := [j for j, t in enumerate(titles) if t and fold(t) == fold(wanted)]:
                 return found
@@ -54,6 +55,10 @@ class Columns:
         else:
             hint = f"It has no titles: give a number from 1 to {len(self.titles)}."
         raise InputError(f'{key}: {self.name} has no single column "{wanted}". {hint}')
+
+
+def without_unit(title: str) -> str:
+    return re.sub(r"\s*[\[(][^\[(]*[\])]$", "", title)
 
 
 def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) -> Columns:

@@ -9,7 +9,7 @@ import numpy as np
 from grid.errors import InputError, listing, suggestion
 from grid.profiles import Profile
 from grid.readers.cells import plain
-from grid.readers.columns import Columns, open_columns
+from grid.readers.columns import Columns, open_columns, without_unit
 from grid.readers.time_axis import read_times
 from grid.readers.timestamps import Times
 
@@ -86,7 +86,7 @@ def _choose(
     by_name = {plain(name): name for name in elements}
     named = {}
     for j in free:
-        bare = re.sub(r"\s*[\[(][^\[(]*[\])]$", "", table.titles[j])
+        bare = without_unit(table.titles[j])
         name = table.titles[j] if table.titles[j] in elements else by_name.get(plain(bare))
         if name is not None:
             named[name] = j

@@ -149,3 +149,20 @@ def test_the_worst_moment_of_a_profile():
     assert (summary["verdict"], summary["time_s"]) == ("unstable", 5000)
     auto = cosim.run(sce42("d3", 10_000, alpha=200, tables=tables)).summary
     assert (auto["prediction"]["verdict"], auto["status"]) == ("stable", "tracking")
+
+
+def test_an_inverter_that_can_act_only_by_day_is_examined_by_day():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 10.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 0], [1, 2], 1, 0.1, 5, 0, 1)
+    pp.create_loads(net, [1, 2], 0.5, 0.2)
+    inverters = [
+        {"bus": 1, "s_mva": 2, "control": {"agent": "d3", "alpha": 200, "gamma": 0.1}},
+        {"bus": 2, "s_mva": 2, "p_mw": 1, "min_power_factor": 0.8, "control": {"alpha": 21}},
+    ]
+    profiles = {"pv": [0, 0, 1], "load": [1.5, 0.2, 1]}
+    tables = {"profiles": {k: {"data": v, "step_s": 100} for k, v in profiles.items()}}
+    scenario = sce42("d1", 300, {"source": net}, tables=tables, deadband_pu=0)
+    summary = cosim.run(scenario | {"inverter": inverters}).summary
+    assert (summary["prediction"]["verdict"], summary["status"]) == ("unstable", "oscillating")

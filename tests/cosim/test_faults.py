@@ -3,6 +3,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 
 import psutil
 import pytest
@@ -162,3 +163,14 @@ def test_ctrl_c_in_the_direct_engine(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         cosim.run(sce42(Interrupted), tmp_path / "out")
     assert len(cosim.load(tmp_path / "out").v_pu) == 8
+
+
+def test_a_slow_local_agent_gets_no_process_blamed():
+    class Dozing(faulty.Slow):
+        def step(self, obs):
+            time.sleep(1.5 * (obs.time_s == 1))
+            return 0.0
+
+    own = [{"name": "pv2", "host": "process", "timeout_s": 1}]
+    own += [{"name": "pv12", "control": {"agent": Dozing}}]
+    assert cosim.run(sce42(steps=3, engine="mosaik", tables={"inverter": own})).summary["complete"]

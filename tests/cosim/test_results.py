@@ -147,3 +147,17 @@ def test_damaged_and_newer_folders_are_named(tmp_path):
     (folder / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cosim.ScenarioError, match="Upgrade"):
         cosim.load(folder)
+
+
+@pytest.mark.parametrize(("alpha", "noise_pu"), [(40, 0.01), (27, 0.005)])
+def test_loud_noise_does_not_hide_hunting(alpha, noise_pu):
+    scenario = sce42("d1", 400, alpha=alpha, tables={"fleet": {"noise_pu": noise_pu}})
+    runs = [cosim.run(scenario, overrides={"run.seed": seed}) for seed in range(6)]
+    assert {run.summary["status"] for run in runs} == {"oscillating"}
+
+
+def test_ringing_after_a_step_is_not_hunting_wherever_it_falls():
+    for tick in range(100, 120):
+        sun = {"pv": {"data": [1.0] * tick + [0.6] * (200 - tick), "step_s": 1}}
+        summary = cosim.run(sce42("d1", 200, alpha=22, tables={"profiles": sun})).summary
+        assert summary["status"] == "tracking"

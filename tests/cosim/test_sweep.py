@@ -118,3 +118,35 @@ def test_a_cluster_equals_local_cores_and_survives_a_killed_worker(spawn, tmp_pa
     pd.testing.assert_frame_equal(cosim.sweep(scenario, over, scheduler=address), local)
     assert not study.exists()
     assert sorted(worker.poll() is None for worker in workers) == [False, True]
+
+
+def test_resuming_never_takes_another_cases_row(tmp_path):
+    def twice(scenario, over, between=lambda: None):
+        cosim.sweep(scenario, over, tmp_path / "s", jobs=1, overwrite=True)
+        between()
+        resumed = cosim.sweep(scenario, over, tmp_path / "s", jobs=1)
+        assert resumed.final_v_min_pu.is_unique
+        assert list(resumed.final_v_min_pu) == list(
+            cosim.sweep(scenario, over, jobs=1).final_v_min_pu
+        )
+
+    curves = [(lambda slope: lambda e: -slope * e)(slope) for slope in (1, 5)]
+    twice(sce42("d1", curve=curves[0]), {"control.curve": curves})
+    files = [tmp_path / "a.csv", tmp_path / "b.csv"]
+
+    def write(*values):
+        for file, value in zip(files, values, strict=True):
+            file.write_text(f"time_s,pv\n0,{value}\n99,{value}\n")
+
+    write(0.2, 0.9)
+    twice(sce42(), {"profiles.pv": files}, lambda: write(0.9, 0.2))
+
+
+def test_resuming_notices_an_edited_module(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "edited_law.py").write_text("from agents import D1\nclass Law(D1): pass\n")
+    arguments = (sce42("edited_law:Law", alpha=1), {"control.alpha": [1]}, tmp_path / "s")
+    cosim.sweep(*arguments, jobs=1)
+    (tmp_path / "edited_law.py").write_text("from agents import D3\nclass Law(D3): pass\n")
+    with pytest.raises(cosim.ScenarioError, match="have changed"):
+        cosim.sweep(*arguments, jobs=1)

@@ -205,3 +205,41 @@ def test_linear_model_sums_over_shared_paths():
 def test_capacity():
     p, cos = np.array([0.6, 0.6, 0.95, 0, 0, 1.2]), np.array([0, 0.8, 0.8, 0, 0.8, 0])
     close(q_limit(np.ones(6), p, cos), [0.8, 0.45, (1 - 0.95**2) ** 0.5, 1, 0, 0], 1e-15)
+
+
+@pytest.mark.parametrize("solver", ["auto", "runpp"])
+def test_the_whole_feeder_can_go_dark_and_come_back(solver):
+    events = [
+        {"at_s": at_s, "line": [1, 2], "in_service": on} for at_s, on in ((2, False), (4, True))
+    ]
+    result = cosim.run(sce42(steps=6, grid={"solver": solver}, tables={"event": events}))
+    assert result.bus_v_pu.iloc[2].dropna().to_dict() == {1: pytest.approx(1)}
+    close(result.bus_v_pu.iloc[4:], result.bus_v_pu.iloc[:2], 1e-8)
+
+
+@pytest.mark.parametrize("device", ["ssc", "tcsc", "switch"])
+def test_devices_that_are_not_lines_match_runpp(device):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 2], [1, 3], 5, 0.3, 0.4, 0, 1)
+    pp.create_load(net, 3, 2, 0.5)
+    if device == "tcsc":
+        pp.create_tcsc(net, 1, 2, 1, -10, -2, 150, controllable=False)
+    else:
+        pp.create_switch(net, 1, 2, "b", z_ohm=0.5)
+    if device == "ssc":
+        pp.create_ssc(net, 1, 0, 5, 0.99)
+    result = cosim.run(uncontrolled(net, 3, solver="runpp"))
+    pp.runpp(net, numba=False)
+    close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-7)
+    close(result.losses_mw, [net.res_ext_grid.p_mw.sum() - 2], 1e-6)
+
+
+def test_generators_q_limits_are_named_as_ignored():
+    net = random_feeder(1)
+    pp.create_gen(net, 3, 0.2, 1.0, min_q_mvar=-0.01, max_q_mvar=0.01)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    result = cosim.run(uncontrolled(net, 1))
+    close(result.bus_v_pu[3], [1.0], 1e-9)
+    assert "enforce_q_lims are ignored" in " ".join(result.summary["notes"])
