@@ -7,6 +7,7 @@ import numpy as np
 from cosim.analysis.conditions import dominant_mode
 from cosim.analysis.stability import Case
 from cosim.analysis.tuning import Steps
+from grid.errors import PowerFlowError
 
 
 def rounded_down(value: float) -> float:
@@ -35,10 +36,13 @@ def against_hunting(case: Case, steps: Steps) -> list[str]:
     d2 = laws.can_act & laws.of_kind("d2")
     if (laws.gammas > steps.gamma2 * (1 + 1e-6))[d2].any():
         gamma2 = rounded_down(steps.gamma2[d2].min())
-        advice.append(f'Set D2\'s gamma = {gamma2:g} (or "auto"), or use "d3", which ends exactly.')
+        advice.append(f'Set D2\'s gamma = {gamma2:g} (or "auto").')
+    if (d2 & laws.at_kink(case.q)).any():
+        advice.append('Use agent = "d3": it ends at the same optimum, without D2\'s chatter.')
     if 1 <= gain < math.inf and kinds <= {"d1", "d3", "ieee1547"}:
         factor, slopes = 0.9 / gain, laws.slopes[laws.can_act]
-        uniform = np.ptp(slopes) == 0 and "ieee1547" not in kinds
+        specs = [inverter.plan.spec_at(case.moment.tick) for inverter in study.inverters]
+        uniform = np.ptp(slopes) == 0 and all("alpha" in spec.params for spec in specs)
         how = (
             f"alpha to {rounded_down(factor * slopes[0]):g}"
             if uniform
@@ -59,17 +63,32 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
     nodes = moment.network.node_of_bus
     bus = int(np.nanargmin(sign * case.node_v[nodes]))
     v = case.node_v[nodes[bus]]
-    if (gap := sign * (limit - v)) <= 1e-9:
+    if sign * (limit - v) <= 1e-9:
         return None
-    spare = sign * case.laws.q_max - case.q
-    reach = 100 * sign * (moment.node_voltages(case.q + spare / 100)[nodes[bus]] - v)
-    if reach > gap:
-        remedy = "The inverters have capacity left: try a steeper slope or a narrower deadband."
+    if sign * (_at_best(case)[nodes[bus]] - limit) >= 0:
+        remedy = (
+            "The inverters can close that with a narrower deadband or a steeper curve. "
+            'With "d3" and gamma = "auto", any slope settles.'
+        )
     else:
         remedy = (
-            "The inverters' remaining capacity cannot close that: it takes larger ratings, "
-            "inverters nearer to it, or another tap or substation voltage."
+            "No curve about this nominal voltage closes that: it takes larger ratings, inverters "
+            "nearer to it, or another tap or substation voltage."
         )
     when = f"At t = {moment.tick * study.step_s:.10g} s, bus" if len(cases) > 1 else "Bus"
     side = "below" if sign > 0 else "above"
     return f"{when} {study.feeder.labels[bus]} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"
+
+
+def _at_best(case: Case) -> np.ndarray:
+    """Node voltages under the steepest curves: each inverter holds v_nom or is saturated."""
+    matrix, q_max = case.moment.sensitivity(case.q), case.laws.q_max
+    reach = np.abs(matrix) @ q_max
+    steps = np.divide(q_max, reach, np.zeros(len(reach)), where=reach > 0)
+    q, error = case.q, np.nan_to_num(case.v - case.laws.v_nom)
+    for _ in range(500):
+        q = np.clip(q - steps * (error + matrix @ (q - case.q)), -q_max, q_max)
+    try:
+        return case.moment.node_voltages(q)
+    except PowerFlowError:
+        return case.node_v

@@ -103,7 +103,7 @@ def sweep(
     shown = [*axes, *dict.fromkeys(shown)]
     cells = [
         [
-            number(v) if isinstance(v, float) else "-" if v is None else str(v)
+            number(v, ".6g") if isinstance(v, float) else "-" if v is None else str(v)
             for v in map(row.get, shown)
         ]
         for row in rows

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from cosim.reporting.style import COLOURS, GREY, INK, PALE, RED, short, styled
 from cosim.results.result import Result
@@ -49,7 +50,7 @@ def over_time(
         if result.summary["steps"]:
             shown = most_telling(results[0] if same_fleet else result, len(COLOURS))
             reach += _draw(result, shown, top, bottom, per_rating, legend=not same_fleet)
-    axes[0, 0].set_ylabel("Voltage (p.u.)")
+    axes[0, 0].set_ylabel("Inverter voltage (p.u.)")
     axes[1, 0].set_ylabel("q (share of rating)" if per_rating else "q (Mvar)")
     if reach and (margin := 0.08 * np.ptp(reach)):
         axes[1, 0].set_ylim(min(reach) - margin, max(reach) + margin)
@@ -79,7 +80,7 @@ def _draw(
     unit, size = ("h", 3600) if span_s > 10_000 else ("min", 60) if span_s > 1000 else ("s", 1)
     time = result._table("feeder_overview").time_s.to_numpy() / size
     thinned = len(time) < summary["steps"]
-    bottom.set_xlabel(f"Time ({unit})")
+    bottom.set_xlabel(f"Time ({unit})" + (f" from {summary['start']}" if summary["start"] else ""))
     bottom.set_xlim(0, time[-1] or span_s / size)
     scale = inverters.s_mva.to_numpy() if per_rating else 1.0
     v = signal(result, "v_low"), signal(result, "v_high")
@@ -113,8 +114,11 @@ def _draw(
             top.axhline(limit, color=RED, lw=0.8, ls="-.", gid="4limit")
     low, high = inverters.deadband_low_pu[shown].max(), inverters.deadband_high_pu[shown].min()
     if low < high and np.isfinite(least):
-        seen = min(least, high - 0.003), max(most, low + 0.003)
-        top.axhspan(max(low, seen[0]), min(high, seen[1]), color=PALE, zorder=0, gid="3deadband")
+        # As an artist, the band leaves the scale alone; only its nearer edge must show.
+        band = Rectangle((0, low), 1, high - low, color=PALE, zorder=0, gid="3deadband")
+        top.add_artist(band).set_transform(top.get_yaxis_transform())
+        top.update_datalim([(0, min(least, high - 0.002)), (0, max(most, low + 0.002))])
+        top.autoscale_view(scalex=False)
     for time_s in summary["events"][:50]:
         for panel in (top, bottom):
             panel.axvline(time_s / size, color=INK, lw=0.5, gid="6event")

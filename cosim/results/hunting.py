@@ -17,6 +17,8 @@ class HuntingDetector:
     - does so from the window's start and does not die down by its end, and
     - moves far more than its Ω, while the control moves its voltage far more than the
       weather, the loads and the noise do. That is known from the same ticks without control.
+
+    A damped loop that the clouds keep striking passes all of that, and is told by its decay.
     """
 
     def __init__(self, names: list[str], s_mva: np.ndarray, cycle: int, noise_pu: float) -> None:
@@ -55,7 +57,8 @@ class HuntingDetector:
             lasts = (quarters[0] >= 0.25 * largest) & (quarters[3] >= 0.7 * largest)
             outside = weather + self._noise_pu * width / self._cycle
             hunts = suspect[k] & lasts & (travel[k] > 2 * capacity)
-            if (hunts := hunts & (control > 3 * outside)).any():
+            hunts &= control > 3 * outside
+            if hunts.any() and not _only_rings(signals[2:, k, :: self._cycle][:, :, hunts]):
                 self._note(start + k * width, start + (k + 1) * width, swing[k] * hunts)
 
     def _note(self, start: int, stop: int, swing: np.ndarray) -> None:
@@ -79,3 +82,16 @@ class HuntingDetector:
             }
             for start, stop, swing in self._episodes
         ]
+
+
+def _only_rings(signals: np.ndarray) -> bool:
+    """Whether each move is the last one, reversed and shrunk, plus an answer to the weather.
+
+    ``signals`` holds the control's and the weather's part of v, by cycle and inverter.
+    """
+    own, weather = np.nan_to_num(np.diff(signals, axis=1))
+    k = np.abs(own).sum(axis=0).argmax()
+    causes, effect = np.c_[own[:-1, k], weather[:-1, k]], own[1:, k]
+    fit = np.linalg.lstsq(causes, effect, rcond=1e-9)[0]
+    explained = np.sum((effect - causes @ fit) ** 2) < 0.2 * np.sum(effect**2)
+    return bool(explained and -0.97 < fit[0] < 0)

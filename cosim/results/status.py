@@ -60,8 +60,12 @@ def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
         return "unsettled"
     early, late = np.nan_to_num(v[-2 * width : -width]), np.nan_to_num(v[-width:])
     k = late.std(axis=0).argmax()
-    if (spread := late[:, k].std()) > 1.5 * noise_pu:
-        sustained = spread >= 0.8 * early[:, k].std() and _turns_back(late[:, k])
+    series = np.r_[early[:, k], late[:, k]]
+    series -= series.mean()
+    # Loud noise blurs a swing, but each voltage still mirrors the one a cycle before.
+    mirrors = series[cycle:] @ series[:-cycle] < -0.89 * (series @ series)
+    if (spread := late[:, k].std()) > (1.0 if mirrors else 2.5) * noise_pu:
+        sustained = spread >= 0.6 * early[:, k].std() and _turns_back(late[:, k])
         return "oscillating" if sustained else "unsettled"
     drift = np.abs(late.mean(axis=0) - early.mean(axis=0)).max()
     return "converged" if drift <= noise_pu else "unsettled"

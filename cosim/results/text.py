@@ -97,12 +97,14 @@ def limits_sentence(summary: dict[str, Any]) -> tuple[bool, str]:
     """Whether the limits are kept (under steady conditions: in the end), and that in words."""
     own, (least, most) = summary["with_control"], summary["limits_pu"]
     band = f"{least:g} to {most:g} p.u."
+    cut = summary["buses_cut_off"]
+    every = f"{counted(cut, 'bus')} lost supply. Every other bus" if cut else "Every bus"
     if not own["time_outside_limits_s"]:
-        return True, f"Every bus keeps the limits, {band}"
+        return not cut, f"{every} keeps the limits, {band}"
     time = duration(own["time_outside_limits_s"])
     ends_inside = least - 1e-9 <= own["final_v_min_pu"] and own["final_v_max_pu"] <= most + 1e-9
     if summary["steady"] and ends_inside:
-        return True, f"Every bus ends within the limits, {band}, after {time} outside them."
+        return not cut, f"{every} ends within the limits, {band}, after {time} outside them."
     buses = own["buses_outside_limits"]
     return False, (
         f"The limits, {band}, are broken for {time}, at {counted(len(buses), 'bus')} "
@@ -183,7 +185,11 @@ def advice(summary: dict[str, Any]) -> list[str]:
     calm = summary["status"] in ("converged", "tracking") and not summary["hunting_episode_count"]
     sentences = [] if calm else list(prediction["advice"])
     if not sentences and summary["status"] == "oscillating":
-        sentences.append("Lower the agents' gain or step, or shorten their delay.")
+        gamma = prediction.get("gamma3_recommended")
+        sentences.append(
+            "Leave more margin: lower the agents' gain or step"
+            + (f', or use agent = "d3" with gamma = {gamma:.2g}.' if gamma else ".")
+        )
     return sentences + prediction["voltage_advice"]
 
 

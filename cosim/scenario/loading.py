@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from agents import Ieee1547
+from agents.registry import PluginError, find_agent, parameters
 from cosim._imports import ROOT
 from cosim.errors import ScenarioError
 from cosim.scenario.model import InvalidKeys, Scenario, as_tables
@@ -48,13 +50,37 @@ def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None
         )
     _fold(tables)
     anchor(tables, folder)
+    keys: dict[str, Any] = {}
     for key, value in (overrides or {}).items():
+        is_table = type(value) is dict and "." not in key
+        keys |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
+    for key, value in keys.items():
         set_key(tables, key, as_tables(value))
     anchor(tables, Path.cwd(), folder)
+    if "control.agent" in (given := {key.lower() for key in keys}):
+        _drop_foreign_keys(tables["control"], given)
     return Draft(tables, name, folder)
 
 
+def _drop_foreign_keys(control: dict[str, Any], given: set[str]) -> None:
+    """When an override swaps the agent, the old agent's keys go, unless the new one has them."""
+    try:
+        cls = find_agent(control.get("agent", ""))
+    except PluginError:
+        return  # reported with the scenario's other problems
+    known, takes_any = parameters(cls)
+    kept = {"agent", *map(str.lower, known), *(key.removeprefix("control.") for key in given)}
+    kept |= {"settings_file"} if issubclass(cls, Ieee1547) else set()
+    for key in [key for key in control if key.lower() not in kept and not takes_any]:
+        del control[key]
+
+
 def _find(path: Path) -> Path:
+    if path.suffix.lower() in (".m", ".mat", ".json", ".xlsx", ".csv"):
+        raise ScenarioError(
+            f"{path.name} is no scenario. A scenario is a TOML file that names its network under "
+            f'[grid], as source = "{path.name}". `cosim new` writes one to start from.'
+        )
     if path.is_file():
         return path
     if (path / "scenario.toml").is_file():

@@ -131,7 +131,7 @@ class Profile(Section):
     file: Annotated[str, BeforeValidator(_path)] | None = None
     data: Any = None
     sheet: str | None = None
-    column: Label | None = None
+    column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
     columns: dict[str, Label] | None = None
     scale: Number | Annotated[Literal["peak"], Word] | None = None
     unit: Annotated[Literal["factor", "mw", "kw", "w"], Word] | None = None

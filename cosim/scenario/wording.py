@@ -21,6 +21,12 @@ def shown(value: Any) -> str:
     return text if len(text) < 60 else text[:57] + "..."
 
 
+def misplaced(key: str) -> str | None:
+    if key in ("inverter", "event"):
+        return f"In TOML, a list {key} = [...] must stand above the first [table]."
+    return None
+
+
 def expectation(error: Mapping[str, Any]) -> str:
     """What a value should be, as words to follow "should be"."""
     if error["type"] in ("model_type", "dict_type"):
@@ -54,8 +60,8 @@ def _message(
         ]
         if place[-1] in ("agent", "alpha", "gamma", "deadband_pu"):
             homes = ["control"]
-        hint = suggestion(place[-1], owner.model_fields)
-        if homes and not hint.startswith("Did"):
+        hint = misplaced(place[-1]) or suggestion(place[-1], owner.model_fields)
+        if homes and hint.startswith("Choose"):
             hint = f"It belongs under {' or '.join(homes)}."
         return f"{key}: there is no such key. {hint}"
     if first["type"] == "list_type" and len(place) == 1:

@@ -11,7 +11,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from agents import D1, D2, D3, CurveAgent, Ieee1547, Nameplate, NoControl
 from agents.registry import BUILT_IN, PluginError, describe, find_agent, parameters
 from cosim.controller import REMOTE, AgentSpec
-from cosim.scenario.wording import expectation, shown
+from cosim.scenario.wording import expectation, misplaced, shown
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing, suggestion
 
@@ -87,7 +87,7 @@ def _checked(
     params = {
         k if k in known else spellings.get(k.strip().lower(), k): v for k, v in params.items()
     }
-    # So that `--set control.agent=d1` or `none` works on a scenario written for another law.
+    # So that one table serves while its agent is swapped for d1 or none.
     idle = list(params) if cls is NoControl else ["gamma"] if cls is D1 else []
     if dropped := [name for name in idle if params.pop(name, None) is not None]:
         findings.notes.append(f"{label} has no use for {listing(dropped)}.")
@@ -106,7 +106,7 @@ def _checked(
                 problems.append(f"{key}.{name}: should be {error}{either}, not {shown(value)}.")
         elif not takes_any:
             extra = ["settings_file"] if issubclass(cls, Ieee1547) else []
-            hint = suggestion(name, [*known, *extra])
+            hint = misplaced(name) or suggestion(name, [*known, *extra])
             problems.append(f"{key}.{name}: {label} has no such parameter. {hint}")
     problems += [
         f"{key}.{name}: {label} needs this parameter. Add it."

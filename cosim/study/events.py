@@ -52,11 +52,19 @@ def build_stages(
     for number, event in numbered:
         key = f"event[{number}]"
         with findings.under(key):
+            if any(place[:2] == ("event", number - 1) for place in findings.invalid):
+                continue
             if event.at_s is None:
                 raise InputError("say when it happens, with at_s.")
             tick = math.ceil(event.at_s / scenario.run.step_s - 1e-9)
             stage = builder.apply(event, key, tick, happens=tick < steps)
             if tick < steps:
+                nodes = stage.network.node_of_bus
+                if len(cut := np.flatnonzero((nodes < 0) & (stages[-1].network.node_of_bus >= 0))):
+                    findings.warnings.append(
+                        f"{key} cuts the supply of {len(cut):,} of the {len(nodes):,} buses at "
+                        f"{event.at_s:g} s: {listing(feeder.labels[k] for k in cut)}."
+                    )
                 stages = [earlier for earlier in stages if earlier.start < tick] + [stage]
             else:
                 findings.warnings.append(f"{key} at {event.at_s:g} s comes after the run's end.")

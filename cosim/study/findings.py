@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from grid.errors import InputError
 
@@ -15,6 +16,8 @@ class Findings:
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    invalid: list[tuple[Any, ...]] = field(default_factory=list)
+    """Keys that were dropped as invalid. Checks that would only miss them are left out."""
 
     @contextmanager
     def under(self, key: str) -> Iterator[None]:
@@ -24,7 +27,9 @@ class Findings:
         except InputError as error:
             section = key.partition(".")[0].partition("[")[0]
             self.problems += [
-                text if text.startswith((f"{section}.", f"{section}[")) else f"{key}: {text}"
+                text
+                if text.startswith((f"{section}.", f"{section}[", f"{key}:"))
+                else f"{key}: {text}"
                 for text in error.problems
             ]
 

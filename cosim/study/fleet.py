@@ -75,8 +75,10 @@ def build_fleet(
         if entries.get(name, ("fleet",))[0] != "fleet" or (not entry.name and name in position):
             findings.problems.append(f'{key}.name: "{name}" is taken. Give it a name of its own.')
         elif name not in position and (entry.bus is None or entry.s_mva is None):
-            hint = f" To change one of the network's: {suggestion(name, names)}" if names else ""
-            findings.problems.append(f"{key}: a new inverter needs bus and s_mva.{hint}")
+            others = dict.fromkeys([*names, *entries])
+            hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
+            if not any(place[:2] == ("inverter", number - 1) for place in findings.invalid):
+                findings.problems.append(f'{key}: "{name}" is new, and needs bus and s_mva.{hint}')
         elif name == "time_s":
             findings.problems.append(f'{key}.name: "time_s" is the traces\' index. Choose another.')
         elif name in position and not sgen.in_service.iloc[position[name]]:

@@ -61,9 +61,8 @@ class Study:
 def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Study:
     draft = read_draft(source, overrides)
     scenario, problems, invalid = validate(draft)
-    findings = Findings(problems)
-    # A table with an invalid key is checked no further where that would only repeat the news.
-    study = _assemble(draft.name, scenario, findings, invalid)
+    findings = Findings(problems, invalid=invalid)
+    study = _assemble(draft.name, scenario, findings)
     if findings.problems or study is None:
         raise ScenarioError(*findings.problems, source=draft.name)
     findings.notes = list(dict.fromkeys(findings.notes))
@@ -71,9 +70,7 @@ def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = 
     return study
 
 
-def _assemble(
-    name: str, scenario: Scenario, findings: Findings, invalid: list[tuple[Any, ...]]
-) -> Study | None:
+def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None:
     grid, specs = scenario.grid, Specs(findings)
     if scenario.limits.v_min_pu >= scenario.limits.v_max_pu:
         findings.problems.append("limits.v_min_pu: it must lie below limits.v_max_pu.")
@@ -83,7 +80,9 @@ def _assemble(
         if grid.source is None:
             raise InputError('name the network, such as source = "sce42" under [grid].')
         table_keys = ("base_kv", "slack_bus", "load_power_factor", "decimal")
-        feeder = load_feeder(grid.source, grid.options, **{k: getattr(grid, k) for k in table_keys})
+        if not any(("grid", key) in findings.invalid for key in table_keys):
+            for_tables = {key: getattr(grid, key) for key in table_keys}
+            feeder = load_feeder(grid.source, grid.options, **for_tables)
     if feeder is not None:
         findings.notes += feeder.notes
         with findings.under("fleet.adopt"):
@@ -91,11 +90,12 @@ def _assemble(
             if not inverters and not scenario.inverter:
                 raise InputError(
                     f"there is no inverter to control in {feeder.name}. "
-                    "Add one as [[inverter]] with name, bus, s_mva and p_mw."
+                    "Add one as [[inverter]] with name, bus, s_mva and p_mw; or, with plain "
+                    "tables, in a table called pv."
                 )
     if not inverters and (scenario.control or not scenario.inverter):
         specs(scenario.control, "control")
-    profiles = _read_profiles(scenario, feeder, inverters, findings, invalid)
+    profiles = _read_profiles(scenario, feeder, inverters, findings)
     window = Window(10**9, {}, None)
     if profiles is not None:
         with findings.under("run"):
@@ -144,7 +144,6 @@ def _read_profiles(
     feeder: Feeder | None,
     inverters: list[Inverter],
     findings: Findings,
-    invalid: list[tuple[Any, ...]],
 ) -> dict[str, Profile] | None:
     """SimBench's come first, so that the scenario's own take precedence. None if any fails."""
     profiles, wanted = {}, 0
@@ -160,7 +159,7 @@ def _read_profiles(
             continue
         wanted += 1
         per_element = options.column is None and feeder is None
-        if per_element or any(place[:2] == ("profiles", kind) for place in invalid):
+        if per_element or any(place[:2] == ("profiles", kind) for place in findings.invalid):
             continue
         with findings.under(f"profiles.{kind}"):
             if (options.file is None) == (options.data is None):
@@ -181,6 +180,7 @@ def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
     """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
     count = len(timeline.names)
     headroom, overloaded, varying = np.zeros(count, bool), np.zeros(count, bool), False
+    peak = 0.0
     first = timeline.factors(np.array([0]))
     for stage in timeline.stages:
         ticks = timeline.turning_ticks(stage.start, timeline.end_of(stage, steps))
@@ -188,6 +188,7 @@ def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             factors = timeline.factors(part)
             varying |= bool((factors != first).any())
             offered = timeline.offered(stage, factors)
+            peak = max(peak, float((offered / timeline.s_mva).max()))
             overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
             headroom |= (timeline.capacity(stage, offered)[1] > 0).any(axis=0)
     names = np.array(timeline.names, object)
@@ -197,6 +198,13 @@ def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             "fills the rating, min_power_factor forbids any q, or the bus has no supply. "
             "Lower grid.pv_scale or raise s_mva."
         )
+    if timeline.sources and 0 < peak < 0.02:
+        findings.warnings.append(
+            f"No inverter ever makes more than {100 * peak:.2g} % of its rating. Unless it is "
+            "night, check the profile's scale and unit: a cell such as 50% is already 0.5."
+        )
+    if (held := timeline.nodes(timeline.stages[0]) >= timeline.stages[0].network.free).any():
+        findings.notes.append(f"On a substation's bus, q moves no voltage: {listing(names[held])}.")
     if overloaded.any():
         findings.warnings.append(
             f"Active power exceeds the rating, and is cut to it, at {listing(names[overloaded])}."

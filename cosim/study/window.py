@@ -116,7 +116,8 @@ def _offsets(profiles: dict[str, Profile], start: object) -> tuple[dict[str, flo
 def _check_cover(profile: Profile, kind: str, first_s: float, span_s: float, several: bool) -> None:
     def when(time_s: float) -> str:
         if profile.origin is None:
-            return f"{time_s:.10g} s"
+            clock = f" ({dt.timedelta(seconds=round(time_s))})" if 3600 <= time_s < 1e9 else ""
+            return f"{time_s:.10g} s{clock}"
         stamp = profile.origin + pd.Timedelta(seconds=min(time_s, 5e9))
         return str(stamp.tz_localize("UTC").tz_convert(profile.zone) if profile.zone else stamp)
 

@@ -44,7 +44,7 @@ def run_checks(agent: str | type, params: dict[str, Any], timeout_s: float = 10.
     checks: dict[str, Callable[[], str | None]] = {
         "finite output": lambda: _finite(plan),
         "within Ω": lambda: _bounded(plan, lambda k: (-0.3, 0.3)),
-        "empty Ω": lambda: _bounded(plan, lambda k: (0.0, 0.0) if k % 50 > 30 else (-1.0, 1.0)),
+        "empty Ω": lambda: _bounded(plan, lambda k: (0.0, 0.0) if k % 50 > 30 else (-99, 99)),
         "lopsided Ω": lambda: _bounded(plan, lambda k: (-0.02, 0.8) if k < 300 else (-0.8, 0.0)),
         "shrinking Ω": lambda: _bounded(plan, lambda k: (-(0.9 ** (k % 60)), 0.9 ** (k % 60))),
         "determinism": lambda: _deterministic(plan),

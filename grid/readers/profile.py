@@ -32,7 +32,14 @@ def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Profile:
     table = open_columns(source, key, options.sheet, options.decimal)
     times, not_values = read_times(table, key, options)
     chosen = _choose(table, not_values, key, options, elements)
+    if timing := [j for j in chosen.values() if j in not_values]:
+        raise InputError(
+            f"{table.name}: {table.label(timing[0])} tells the time. In {key}.column, name a "
+            "column of values; a number counts all columns, from 1."
+        )
     values = np.column_stack([table.numbers(j) for j in chosen.values()])
+    for extra in options.column[1:] if isinstance(options.column, list) else ():
+        values[:, 0] += table.numbers(table.find(extra, f"{key}.column"))
     for j, column in zip(chosen.values(), values.T, strict=True):
         if np.isnan(column).all():
             raise InputError(f"{table.name}: {table.label(j)} is empty. Choose another column.")
@@ -72,7 +79,8 @@ def _choose(
 ) -> dict[str, int]:
     """The column that each element follows."""
     if options.column is not None:
-        return {ALL: table.find(options.column, f"{key}.column")}
+        first = options.column[0] if isinstance(options.column, list) else options.column
+        return {ALL: table.find(first, f"{key}.column")}
     if options.columns is not None:
         if unknown := [name for name in options.columns if name not in elements]:
             raise InputError(
@@ -126,6 +134,11 @@ def _in_units(
             f"{cell(marker)} looks like a mark for a missing value. "
             f"Empty such cells, and set {key}.gaps to fill them."
         )
+    for j in columns if options.unit in MEGAWATTS and options.scale is None else ():
+        if (titled := plain(table.titles[j]).rpartition("_")[2]) in set(MEGAWATTS) - {options.unit}:
+            raise InputError(
+                f'{table.name}: {table.label(j)} says otherwise. Set {key}.unit = "{titled}".'
+            )
     if options.unit not in MEGAWATTS:
         remedy = (
             f'Set {key}.scale (0.001 for W/m², 0.01 for per cent, "peak" to divide by the largest '

@@ -29,12 +29,14 @@ _USUAL = {
     "loads": ("bus", "peak_mva"),
     "pv": ("bus", "capacity_mw"),
 }
+_UNITS = {"p": ("mw", "kw"), "q": ("mvar", "kvar"), "s": ("mva", "kva")}
 _ALIASES = {
     "from": "from_bus",
     "frombus": "from_bus",
     "to": "to_bus",
     "tobus": "to_bus",
     "node": "bus",
+    **{unit: f"{name}_{unit}" for name, units in _UNITS.items() for unit in units},
     "bus_no": "bus",
     "r_ohms": "r_ohm",
     "x_ohms": "x_ohm",
@@ -149,6 +151,11 @@ class _Builder:
         )
         lines.require(r >= 0, "has a negative resistance. Correct it")
         lines.require(self._from != self._to, "joins a bus to itself. Correct it")
+        ends = np.sort(np.c_[self._from, self._to], axis=1)
+        firsts = np.unique(ends, axis=0, return_index=True)[1]
+        if len(again := np.setdiff1d(np.arange(len(ends)), firsts)):
+            places = listing(lines.sheet.place(int(k)) for k in again)
+            self._notes.append(f"A second line between two buses runs in parallel: {places}.")
         on, real = lines.in_service(), np.hypot(r, x) > 0
         self.has_lengths = bool((length[real] > 0).all())
         km = length[real] if self.has_lengths else np.ones(real.sum())

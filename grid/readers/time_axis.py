@@ -99,6 +99,11 @@ def _spelt_out(cell: str) -> str:
 
 def _counted(table: Columns, j: int, key: str, options: Any, zone: Any) -> Times | None:
     """A column of plain numbers as times."""
+    if table.kinds[j] == "text":
+        raise InputError(
+            f'{table.place(0)}: "{next(iter(table.cells(j)))}" is not a form of time that we read. '
+            "Save the times as 2024-06-21 12:00, or as 12:00:00."
+        )
     values = table.numbers(j)
     if np.isnan(values).any():
         raise InputError(f"{table.place(int(np.isnan(values).argmax()))} has no time. Add it.")

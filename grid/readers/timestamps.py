@@ -36,7 +36,10 @@ class Times(NamedTuple):
 
 
 def _parts(cell: Any) -> re.Match[str] | None:
-    match = _STAMP.fullmatch(" ".join(str(cell).split()))
+    # An interval, "10:00 - 10:15", stands for its start.
+    match = _STAMP.fullmatch(
+        re.sub(r"(:\d\d) [-–] \d[\d:./ -]*$", r"\1", " ".join(str(cell).split()))
+    )
     if not match or not (match["a"] or match["compact"] or match["h"]):
         return None
     words = [part for part in (match["a"], match["b"]) if part and part.isalpha()]

@@ -166,3 +166,11 @@ def test_an_inverter_that_can_act_only_by_day_is_examined_by_day():
     scenario = sce42("d1", 300, {"source": net}, tables=tables, deadband_pu=0)
     summary = cosim.run(scenario | {"inverter": inverters}).summary
     assert (summary["prediction"]["verdict"], summary["status"]) == ("unstable", "oscillating")
+
+
+@pytest.mark.parametrize(("v_min_pu", "can"), [(0.985, True), (0.995, False)])
+def test_voltage_advice_knows_what_a_steep_curve_can_reach(v_min_pu, can):
+    scenario = sce42(tables={"limits": {"v_min_pu": v_min_pu}})
+    assert ("can close" in cosim.analyze(scenario).summary["voltage_advice"][0]) == can
+    steep = {"control.alpha": 3000, "control.deadband_pu": 0}
+    assert (cosim.analyze(scenario, overrides=steep).summary["v_min_pu"] > v_min_pu) == can

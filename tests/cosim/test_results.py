@@ -161,3 +161,20 @@ def test_ringing_after_a_step_is_not_hunting_wherever_it_falls():
         sun = {"pv": {"data": [1.0] * tick + [0.6] * (200 - tick), "step_s": 1}}
         summary = cosim.run(sce42("d1", 200, alpha=22, tables={"profiles": sun})).summary
         assert summary["status"] == "tracking"
+
+
+def test_a_damped_loop_that_clouds_keep_striking_is_not_hunting():
+    steps = np.random.default_rng(0).choice([-0.03, 0, 0.03], 900, p=[0.08, 0.84, 0.08])
+    sun = {"pv": {"data": np.clip(0.8 + steps.cumsum(), 0.4, 1.1), "step_s": 1}}
+    result = cosim.run(sce42("d1", 900, alpha=23.5, tables={"profiles": sun}))
+    assert result.q_mvar.pv12.diff().abs().mean() > 0.01
+    assert (result.summary["prediction"]["verdict"], result.summary["status"]) == (
+        "stable",
+        "tracking",
+    )
+
+
+def test_an_outage_is_not_all_clear():
+    result = cosim.run(sce42(tables={"event": [{"at_s": 9, "line": [9, 10], "in_service": False}]}))
+    assert "cuts the supply of 5 of the 42 buses at 9 s" in result.summary["warnings"][0]
+    assert "5 buses lost supply" in repr(result)

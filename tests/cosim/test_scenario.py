@@ -70,7 +70,7 @@ def test_all_problems_come_at_once():
         'fleet.host: should be "local", "process" or "tcp://host:port", not "elsewhere".',
         "fleet.period_s: 1.5 s is not a multiple",
         'inverter[1].bus: sce42 has no single bus "99". Its buses run from 1 to 42.',
-        "inverter[2]: a new inverter needs bus and s_mva",
+        'inverter[2]: "pv13" is new, and needs bus and s_mva',
         'event[1]: there is no inverter "pv3". Did you mean "pv31"?',
         "event[2]: say when",
         "profiles.pv: there is no file",
@@ -139,3 +139,19 @@ def test_paths_count_from_the_scenario_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = cosim.run(ROOT / "scenarios/adaptive.toml", "out", overrides={"run.steps": 3})
     close(cosim.run("out/scenario.toml").q_mvar, result.q_mvar, 0)
+
+
+def test_overrides_merge_tables_and_swap_agents():
+    nested = cosim.run(sce42(), overrides={"grid": {"load_scale": 0.9}, "control": {"alpha": 9}})
+    close(nested.q_mvar, cosim.run(sce42(grid={"load_scale": 0.9}, alpha=9)).q_mvar, 0)
+    swapped = cosim.run(sce42(gamma=0.3), overrides={"control.agent": "ieee1547"})
+    close(swapped.q_mvar, cosim.run(sce42("ieee1547")).q_mvar, 0)
+    assert "no such parameter" in problems(
+        sce42(), **{"control.agent": "ieee1547", "control.alpha": 3}
+    )
+
+
+def test_one_slip_is_one_problem():
+    for keys in ({"event": [{"at_s": "10:30", "pv_scale": 0}]}, {"control.alpha": -1}):
+        assert "problems" not in problems(sce42(), **keys)
+    assert problems(sce42(alpha=-1)) == "control: alpha must be above 0, not -1.0."

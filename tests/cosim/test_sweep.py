@@ -130,7 +130,10 @@ def test_resuming_never_takes_another_cases_row(tmp_path):
             cosim.sweep(scenario, over, jobs=1).final_v_min_pu
         )
 
-    curves = [(lambda slope: lambda e: -slope * e)(slope) for slope in (1, 5)]
+    def line(slope):
+        return lambda e: -slope * e
+
+    curves = [line(1), line(5)]
     twice(sce42("d1", curve=curves[0]), {"control.curve": curves})
     files = [tmp_path / "a.csv", tmp_path / "b.csv"]
 

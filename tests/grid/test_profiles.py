@@ -67,6 +67,8 @@ FORMS = {
         {"column": "G(i)"},
     ),
     "date as a number": ("date,time,pv\n" + rows("45464,{t},{v}"), {}),
+    "intervals": (rows("{t} - 23:59,{v}"), {}),
+    "a sum": ("t,a,b\n" + rows("{t},{v},{v}"), {"column": ["a", "b"], "scale": 0.5}),
     "past midnight": (rows("{t},{v}", clock=["22:00", "23:00", "00:00", "01:00"]), {}),
     "newest first": (rows("2024-06-21 {t},{v}", VALUES[::-1], CLOCK[::-1]), {}),
     "hours": ("Time (h),pv\n" + rows("{t},{v}", clock=range(4)), {}),
@@ -140,6 +142,8 @@ def test_excel_parquet_and_pandas(tmp_path):
         (CLEAN, {"timezone": "Europe/Berln"}, "Europe/Berlin"),
         ('pv\n0.1\n""\n0.2\n', {"step_s": 3600}, "line 3: there is a gap"),
         ("pv\nabout 0.1\n0.2\n", {"step_s": 3600}, 'line 2: "about 0.1"'),
+        (CLEAN, {"column": 1}, '"time" tells the time'),
+        (CLEAN.replace("pv", "P [kW]"), {"unit": "w"}, 'unit = "kw"'),
         ("", {}, "no numbers"),
     ],
 )
@@ -205,3 +209,8 @@ def test_simbench_profiles_match_simbenchs_own_values():
             net[table][column] = values.loc[row]
     pp.runpp(net, numba=False, tolerance_mva=1e-10)
     close(result.bus_v_pu.iloc[1], net.res_bus.vm_pu, 1e-8)
+
+
+def test_a_profile_scaled_twice_is_warned_of(file):
+    summary = cosim.run(scenario(file(CLEAN, scale=0.001))).summary
+    assert "more than 0.05 % of its rating" in summary["warnings"][0]
