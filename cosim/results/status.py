@@ -64,8 +64,8 @@ def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
     series -= series.mean()
     # Loud noise blurs a swing, but each voltage still mirrors the one a cycle before.
     mirrors = series[cycle:] @ series[:-cycle] < -0.89 * (series @ series)
-    if (spread := late[:, k].std()) > (1.0 if mirrors else 2.5) * noise_pu:
-        sustained = spread >= 0.6 * early[:, k].std() and _turns_back(late[:, k])
+    if series.std() > (1.0 if mirrors else 2.5) * noise_pu:
+        sustained = late[:, k].std() >= 0.5 * early[:, k].std() and _turns_back(late[:, k])
         return "oscillating" if sustained else "unsettled"
     drift = np.abs(late.mean(axis=0) - early.mean(axis=0)).max()
     return "converged" if drift <= noise_pu else "unsettled"

@@ -52,7 +52,7 @@ def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None
     anchor(tables, folder)
     keys: dict[str, Any] = {}
     for key, value in (overrides or {}).items():
-        is_table = type(value) is dict and "." not in key
+        is_table = type(value) is dict and "." not in key and key not in ("inverter", "event")
         keys |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
     for key, value in keys.items():
         set_key(tables, key, as_tables(value))
