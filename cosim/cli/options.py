@@ -36,7 +36,7 @@ def split_pair(text: str, flag: str) -> tuple[str, str]:
 
 def settings(pairs: list[str] | None) -> dict[str, Any]:
     """An empty value removes the key."""
-    from cosim.scenario.loading import parse_value
+    from cosim.scenario.overrides import parse_value
 
     split = (split_pair(pair, "--set") for pair in pairs or ())
     return {key: parse_value(value) if value.strip() else None for key, value in split}

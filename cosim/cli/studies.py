@@ -12,6 +12,7 @@ from cosim import RunError, ScenarioError
 from cosim.cli import options
 from cosim.cli.options import AsJson, Overrides, Overwrite, ScenarioArgument
 from cosim.results.text import layout, number, run_text
+from grid.errors import listing
 
 
 def run(
@@ -108,7 +109,8 @@ def sweep(
         ]
         for row in rows
     ]
-    errors = [f"Case {n} failed: {row['error']}" for n, row in enumerate(rows, 1) if row["error"]]
+    failures = table.groupby("error", sort=False).groups
+    errors = [f"Case {listing(cases + 1)} failed: {error}" for error, cases in failures.items()]
     print(layout([[shown, *cells], *errors]))
     if out:
         print(f"\nTable: {out / 'sweep.csv'}\nPlot: {out / 'sweep.png'}")

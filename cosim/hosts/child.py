@@ -45,8 +45,12 @@ def main() -> None:
 def _end_with_parent() -> None:
     """Standard input closes when the parent is gone, however it went."""
 
+    # On a descriptor of its own: Windows stalls the loading of a library while stdin is read.
+    lifeline = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
     def watch() -> None:
-        os.read(0, 1)
+        os.read(lifeline, 1)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

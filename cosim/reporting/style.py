@@ -13,14 +13,8 @@ from matplotlib.figure import Figure
 from cosim.results.text import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = COLOURS = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-)
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
+BLUE, ORANGE, GREEN, RED = COLOURS[:4]
 GREY, PALE, INK = "#8a9099", "#e4e7eb", "#22262b"
 
 _SETTINGS: Any = {

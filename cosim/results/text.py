@@ -167,7 +167,7 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
             cells["Voltage over the run"] = span(own["v_min_pu"], own["v_max_pu"])
             cells["Losses"] = f"{own['losses_mwh']:.4g} MWh"
             cells["Reactive energy"] = f"{own['reactive_energy_mvarh']:.4g} Mvarh"
-            cells["Hunting"] = duration(own["time_hunting_s"])
+            cells["Time hunting"] = duration(own["time_hunting_s"])
         buses = counted(len(own["buses_outside_limits"]), "bus")
         cells["Outside the limits"] = f"{duration(own['time_outside_limits_s'])}, {buses}"
         cells["An inverter saturated"] = duration(own["time_saturated_s"])

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agents import Ieee1547
-from agents.registry import PluginError, find_agent, parameters
 from cosim._imports import ROOT
 from cosim.errors import ScenarioError
 from cosim.scenario.model import InvalidKeys, Scenario, as_tables
+from cosim.scenario.overrides import apply_overrides
 from cosim.scenario.paths import anchor, controls
 from grid.errors import InputError, suggestion
 from grid.readers.text import no_such_file, read_text
@@ -50,29 +49,8 @@ def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None
         )
     _fold(tables)
     anchor(tables, folder)
-    keys: dict[str, Any] = {}
-    for key, value in (overrides or {}).items():
-        is_table = type(value) is dict and "." not in key and key not in ("inverter", "event")
-        keys |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
-    for key, value in keys.items():
-        set_key(tables, key, as_tables(value))
-    anchor(tables, Path.cwd(), folder)
-    if "control.agent" in (given := {key.lower() for key in keys}):
-        _drop_foreign_keys(tables["control"], given)
+    apply_overrides(tables, overrides or {}, folder)
     return Draft(tables, name, folder)
-
-
-def _drop_foreign_keys(control: dict[str, Any], given: set[str]) -> None:
-    """When an override swaps the agent, the old agent's keys go, unless the new one has them."""
-    try:
-        cls = find_agent(control.get("agent", ""))
-    except PluginError:
-        return  # reported with the scenario's other problems
-    known, takes_any = parameters(cls)
-    kept = {"agent", *map(str.lower, known), *(key.removeprefix("control.") for key in given)}
-    kept |= {"settings_file"} if issubclass(cls, Ieee1547) else set()
-    for key in [key for key in control if key.lower() not in kept and not takes_any]:
-        del control[key]
 
 
 def _find(path: Path) -> Path:
@@ -140,60 +118,6 @@ def _fold(tables: dict[str, Any]) -> None:
     fold(tables)
     for control in controls(tables):
         fold(control, _CONTROL_KEYS)
-
-
-def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it is that, and else plain text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text.strip()
-
-
-def set_key(tables: dict[str, Any], key: str, value: Any) -> None:
-    """Set "control.alpha", "inverter.pv12.s_mva" or "event[1].at_s". None removes the key."""
-    parts = re.sub(r"\[(\d+)\]", r".\1", key.strip()).split(".")
-    parts[0] = parts[0].lower()
-    table: Any = tables
-    if parts[0] in ("inverter", "event") and len(parts) > 1:
-        entries = tables.setdefault(parts[0], [])
-        if len(parts) < 3 or not isinstance(entries, list):
-            raise ScenarioError(f"{key}: write it as inverter.NAME.KEY or event[NUMBER].KEY.")
-        table, parts = _entry(entries, parts, key)
-    for part in parts[:-1]:
-        part = _spelling(table, part)
-        if parts[0] == "profiles" and part in ("pv", "load") and isinstance(table.get(part), str):
-            table[part] = {"file": table[part]}
-        table = table.setdefault(part, {})
-        if type(table) is not dict:
-            raise ScenarioError(f'{key}: "{part}" is a value and has no keys under it.')
-    last = _spelling(table, parts[-1])
-    if value is None:
-        table.pop(last, None)
-        return
-    table[last] = value
-    for rivals in (("steps", "duration_s"), ("alpha", "alpha_per_mva"), ("file", "data")):
-        if last in rivals:
-            table.pop(rivals[1 - rivals.index(last)], None)
-
-
-def _spelling(table: dict[str, Any], key: str) -> str:
-    return next((k for k in table if k == key or str(k).lower() == key.lower()), key)
-
-
-def _entry(entries: list[Any], parts: list[str], key: str) -> tuple[Any, list[str]]:
-    # An inverter's name may hold dots, as SimBench's do.
-    end = parts.index("control") if "control" in parts[2:] else len(parts) - 1
-    name, rest = ".".join(parts[1:end]), parts[end:]
-    for entry in entries:
-        if type(entry) is dict and str(entry.get("name")) == name:
-            return entry, rest
-    if name.isdecimal() and 1 <= int(name) <= len(entries):
-        return entries[int(name) - 1], rest
-    if parts[0] == "event" and name != str(len(entries) + 1):
-        raise ScenarioError(f"{key}: the scenario has {len(entries)} events, counted from 1.")
-    entries.append({"name": name} if parts[0] == "inverter" else {})
-    return entries[-1], rest
 
 
 def validate(draft: Draft) -> tuple[Scenario, list[str], list[tuple[Any, ...]]]:

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.scenario.loading import parse_value
+from cosim.scenario.overrides import parse_value
 from grid import limits
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d\d?)?)\s*"

@@ -19,8 +19,9 @@ def experiment(folder: Path) -> list[Claim]:
     limit = results[0].summary["prediction"]["slope_limit_ac"]
     figure = Figure((PAGE_WIDTH, 3.2))
     axes = figure.subplots()
-    axes.axhspan(0.98, 0.983, color=PALE)
-    axes.text(30, 0.9815, "deadband", va="center")
+    axes.axhspan(0.98, 1.02, color=PALE)
+    axes.set_ylim(0.953, 0.984)
+    axes.text(30, 0.982, "deadband", va="center")
     axes.legend(axes.plot(v, ".-"), list(v), loc="lower right", ncols=5)
     axes.axvline(limit, color=INK, ls="--", lw=0.9)
     axes.text(limit + 2, 0.959, f"D1 hunts beyond α = {limit:.2f}")
