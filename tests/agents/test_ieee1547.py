@@ -13,7 +13,7 @@ def pair(period_s, category="B", **params):
     ours.setup(Nameplate(2.0, period_s))
     DER.t_s = period_s
     settings = {"NP_NORMAL_OP_CAT": f"CAT_{category}", "QV_MODE_ENABLE": True}
-    if category == "A":  # given that category, OpenDER keeps the sample file's curve
+    if category == "A":  # OpenDER starts from category B's settings, so give it the standard's A
         params = {"points": [[0.9, 0.25], [1, 0], [1, 0], [1.1, -0.25]], "response_time_s": 10}
     theirs = DER_PV()
     for k, (v, q) in enumerate(params.get("points", ()), 1):

@@ -52,10 +52,10 @@ def test_at_the_kink_d2_chatters_and_d3_does_not():
 
 
 @pytest.mark.parametrize("family", [verdicts.all_active, verdicts.anything])
-@pytest.mark.parametrize("seed", range(1000, 1012))
-def test_verdicts_hold(family, seed):
-    verdict, status = verdicts.verdict_and_status(family(seed))
-    assert status == {"stable": "converged", "unstable": "oscillating"}.get(verdict, status)
+def test_verdicts_hold(family):
+    seen = {verdicts.verdict_and_status(family(seed)) for seed in range(1000, 1012)}
+    definite = {pair for pair in seen if pair[0] != "uncertain"}
+    assert definite == {("stable", "converged"), ("unstable", "oscillating")}
 
 
 def test_auto_settles_d3_at_every_slope():

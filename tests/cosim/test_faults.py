@@ -116,7 +116,7 @@ def test_a_collapse_that_the_agents_cause():
 def test_setpoints_outside_the_capacity_are_clipped_and_counted():
     own = [{"name": "pv2", "period_s": 2, "control": {"agent": faulty.Unclipped, "gain": 1000}}]
     result = cosim.run(sce42("none", 10, tables={"inverter": own}))
-    close(result.q_mvar.pv2[1:], 0.75**0.5, 1e-12)
+    close(result.q_mvar.pv2.iloc[1:], 0.75**0.5, 1e-12)
     assert result.summary["clipped_setpoints"] == 5
 
 

@@ -153,7 +153,7 @@ def test_any_mosaik_simulator_can_stand_in(spawn):
     own = [{"name": "pv2", "host": host, "control": {"agent": "remote"}}]
     scenario = sce42("none", 6, engine="mosaik", tables={"inverter": own})
     result = cosim.run(scenario)
-    close(result.q_mvar.pv2[1:], 5 * (1 - result.v_pu.pv2.to_numpy()[:-1]), 1e-12)
+    close(result.q_mvar.pv2.iloc[1:], 5 * (1 - result.v_pu.pv2.to_numpy()[:-1]), 1e-12)
     with pytest.raises(cosim.RunError, match=r"t = 6 s: .* returned None"):
         cosim.run(scenario, overrides={"run.steps": 9})
 
