@@ -1,5 +1,6 @@
 """Dotted keys over a scenario, from ``--set``, ``overrides`` and sweeps."""
 
+import contextlib
 import re
 import tomllib
 from collections.abc import Mapping
@@ -19,22 +20,28 @@ def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any], folder
     for key, value in overrides.items():
         is_table = type(value) is dict and "." not in key and key not in ("inverter", "event")
         keys |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
+    control = tables.get("control")
+    old_agent = control.get("agent", "") if isinstance(control, dict) else ""
     for key, value in keys.items():
         _set_key(tables, key, as_tables(value))
     anchor(tables, Path.cwd(), folder)
     if "control.agent" in (given := {key.lower() for key in keys}):
-        _drop_foreign_keys(tables["control"], given)
+        _drop_foreign_keys(tables["control"], old_agent, given)
 
 
-def _drop_foreign_keys(control: dict[str, Any], given: set[str]) -> None:
+def _drop_foreign_keys(control: dict[str, Any], old_agent: Any, given: set[str]) -> None:
     """When an override swaps the agent, the old agent's keys go, unless the new one has them."""
     try:
         cls = find_agent(control.get("agent", ""))
     except PluginError:
         return  # reported with the scenario's other problems
     known, takes_any = parameters(cls)
-    kept = {"agent", *map(str.lower, known), *(key.removeprefix("control.") for key in given)}
+    kept = {"agent", *map(str.lower, known)}
     kept |= {"settings_file"} if issubclass(cls, Ieee1547) else set()
+    with contextlib.suppress(PluginError):
+        if issubclass(find_agent(old_agent), Ieee1547) != issubclass(cls, Ieee1547):
+            kept.discard("points")  # a share of the rating in one, and Mvar in the other
+    kept |= {key.removeprefix("control.") for key in given}
     for key in [key for key in control if key.lower() not in kept and not takes_any]:
         del control[key]
 

@@ -155,3 +155,13 @@ def test_one_slip_is_one_problem():
     for keys in ({"event": [{"at_s": "10:30", "pv_scale": 0}]}, {"control.alpha": -1}):
         assert "problems" not in problems(sce42(), **keys)
     assert problems(sce42(alpha=-1)) == "control: alpha must be above 0, not -1.0."
+
+
+def test_points_do_not_pass_between_agents_that_read_them_in_other_units():
+    points = [[0.92, 0.9], [0.98, 0], [1.02, 0], [1.08, -0.9]]
+    swapped = cosim.run(sce42("d1", points=points), overrides={"control.agent": "ieee1547"})
+    close(swapped.q_mvar, cosim.run(sce42("ieee1547")).q_mvar, 0)
+    assert "exactly one of" in problems(sce42("ieee1547", points=points), **{"control.agent": "d1"})
+    for before, after in (("d1", "d3"), ("ieee1547", "ieee1547")):
+        kept = cosim.run(sce42(before, points=points), overrides={"control.agent": after})
+        close(kept.q_mvar, cosim.run(sce42(after, points=points)).q_mvar, 0)
