@@ -67,7 +67,6 @@ class Run:
         study: Study,
         folder: Path | None = None,
         verify_locality: bool = False,
-        predict: bool = True,
     ) -> None:
         self._study, self._folder = study, folder
         self._statistics, self._traces = Statistics(study), Traces(study, folder)
@@ -77,7 +76,7 @@ class Run:
         prediction = Prediction(study)
         prediction.settle_auto()
         # Without a power flow there is nothing to predict, and the run will say why.
-        if predict and prediction.cases:
+        if prediction.cases:
             self._prediction, self._optimum = prediction.summary(), prediction.final_q
         self._replay = Replay(study) if verify_locality else None
         self._evidence: dict[str, Any] = {"wiring": None, "replay": None}

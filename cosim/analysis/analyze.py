@@ -14,7 +14,7 @@ from agents.registry import find_agent
 from cosim.analysis import advice, tuning
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended, loop_gain
 from cosim.analysis.laws import Laws, law_of
-from cosim.analysis.moments import Moment, critical_ticks, stretches
+from cosim.analysis.moments import Moment, critical_ticks
 from cosim.analysis.stability import Case
 from cosim.analysis.text import analysis_text
 from cosim.errors import RunError
@@ -58,10 +58,10 @@ class Prediction:
     def cases(self) -> list[Case]:
         """In order of time, leaving out the moments whose power flow has no solution."""
         study, cases = self.study, list[Case]()
-        for start, stop in stretches(study):
-            laws = [law_of(inverter, start) for inverter in study.inverters]
+        for stage in study.timeline.stages:
+            laws = [law_of(inverter, stage.start) for inverter in study.inverters]
             weights = Laws(laws, study.timeline.s_mva).weights()
-            ticks, ever_able = critical_ticks(study, start, stop, weights)
+            ticks, ever_able = critical_ticks(study, stage, weights)
             before = cases[-1].q if cases else None
             for tick in ticks:
                 try:

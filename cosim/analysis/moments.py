@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.analysis.conditions import dominant_mode
+from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.linear import linear_model
 from grid.powerflow import AcFlow, LinearFlow, solve_once
@@ -63,28 +64,19 @@ class Moment:
         return (matrix + matrix.T) / 2
 
 
-def stretches(study: Study) -> list[tuple[int, int]]:
-    """(start, stop) of each stretch without events."""
-    timeline = study.timeline
-    return [(stage.start, timeline.end_of(stage, study.steps)) for stage in timeline.stages]
-
-
-def critical_ticks(
-    study: Study, start: int, stop: int, weights: np.ndarray
-) -> tuple[list[int], np.ndarray]:
-    """The ticks of a stretch to solve in full, and which inverters have headroom at any tick.
+def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The ticks of a stage to solve in full, and which inverters have headroom at any tick.
 
     Every sample of the profiles is screened on the linear model, for the highest loop gain and
     the lowest and highest voltage. Sensitivities grow as 1/v, and an inverter without headroom
     drops out of the critical mode; those left out so far get a tick of their own.
     """
     if not study.varying:
-        return [start], np.zeros(len(weights), bool)
+        return [stage.start], np.zeros(len(weights), bool)
     timeline = study.timeline
-    stage = timeline.stage_at(start)
     nodes, model = timeline.nodes(stage), linear_model(stage.network)
-    ticks = timeline.turning_ticks(start, stop)
-    parts = np.array_split(ticks, len(ticks) * len(nodes) // 2_000_000 + 1)
+    parts = timeline.turning_ticks(stage, study.steps)
+    ticks = np.concatenate(parts)
     x = model.impedance(nodes).imag
 
     def screen(counted: np.ndarray) -> tuple[list[int], np.ndarray]:

@@ -26,9 +26,7 @@ class Statistics:
         self._last_event = study.timeline.stages[-1].start
         self._steady_from = max(self._last_event, int(self._offsets.max()))
         self._end_ticks = max(1, min(4 * study.cycle, (study.steps - self._last_event) // 2))
-        self._tail_ticks = (
-            max(4000, 80 * study.cycle) if count < 500 else max(1000, 80 * study.cycle)
-        )
+        self._tail_ticks = max(4000 if count < 500 else 1000, 80 * study.cycle)
 
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)

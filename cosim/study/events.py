@@ -52,7 +52,7 @@ def build_stages(
     for number, event in numbered:
         key = f"event[{number}]"
         with findings.under(key):
-            if any(place[:2] == ("event", number - 1) for place in findings.invalid):
+            if findings.was_invalid("event", number - 1):
                 continue
             if event.at_s is None:
                 raise InputError("say when it happens, with at_s.")

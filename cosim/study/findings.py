@@ -33,6 +33,10 @@ class Findings:
                 for text in error.problems
             ]
 
+    def was_invalid(self, *place: Any) -> bool:
+        """Whether a key at or under this place was dropped as invalid."""
+        return any(dropped[: len(place)] == place for dropped in self.invalid)
+
     def ticks(self, seconds: float | None, step_s: float, key: str) -> int:
         """A time as a whole number of ticks."""
         count = (seconds or 0.0) / step_s

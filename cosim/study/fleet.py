@@ -77,7 +77,7 @@ def build_fleet(
         elif name not in position and (entry.bus is None or entry.s_mva is None):
             others = dict.fromkeys([*names, *entries])
             hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
-            if not any(place[:2] == ("inverter", number - 1) for place in findings.invalid):
+            if not findings.was_invalid("inverter", number - 1):
                 findings.problems.append(f'{key}: "{name}" is new, and needs bus and s_mva.{hint}')
         elif name == "time_s":
             findings.problems.append(f'{key}.name: "time_s" is the traces\' index. Choose another.')

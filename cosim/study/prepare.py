@@ -80,7 +80,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         if grid.source is None:
             raise InputError('name the network, such as source = "sce42" under [grid].')
         table_keys = ("base_kv", "slack_bus", "load_power_factor", "decimal")
-        if not any(("grid", key) in findings.invalid for key in table_keys):
+        if not any(findings.was_invalid("grid", key) for key in table_keys):
             for_tables = {key: getattr(grid, key) for key in table_keys}
             feeder = load_feeder(grid.source, grid.options, **for_tables)
     if feeder is not None:
@@ -159,7 +159,7 @@ def _read_profiles(
             continue
         wanted += 1
         per_element = options.column is None and feeder is None
-        if per_element or any(place[:2] == ("profiles", kind) for place in findings.invalid):
+        if per_element or findings.was_invalid("profiles", kind):
             continue
         with findings.under(f"profiles.{kind}"):
             if (options.file is None) == (options.data is None):
@@ -183,8 +183,7 @@ def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
     peak = 0.0
     first = timeline.factors(np.array([0]))
     for stage in timeline.stages:
-        ticks = timeline.turning_ticks(stage.start, timeline.end_of(stage, steps))
-        for part in np.array_split(ticks, len(ticks) * count // 2_000_000 + 1):
+        for part in timeline.turning_ticks(stage, steps):
             factors = timeline.factors(part)
             varying |= bool((factors != first).any())
             offered = timeline.offered(stage, factors)

@@ -117,15 +117,20 @@ class Timeline:
         rows = [profile.at(offset_s + ticks * self.step_s) for profile, offset_s in self.sources]
         return np.hstack([np.ones((len(ticks), 1)), *rows])
 
-    def turning_ticks(self, start: int, stop: int) -> np.ndarray:
-        """The ticks of a stretch on either side of a sample, where its extremes must lie."""
+    def turning_ticks(self, stage: Stage, steps: int) -> list[np.ndarray]:
+        """A stage's ticks on either side of a sample, where its extremes must lie.
+
+        They come in parts that are small enough to hold a value per tick and inverter.
+        """
+        start, stop = stage.start, self.end_of(stage, steps)
         marked = [np.array([start, stop - 1] if self.sources else [start])]
         for profile, offset_s in self.sources:
             ticks = (profile.time_s - offset_s) / self.step_s
             ticks = ticks[(ticks > start) & (ticks < stop - 1)]
             marked += [np.floor(ticks + 1e-9), np.ceil(ticks - 1e-9)]
         ticks = np.sort(np.concatenate(marked).astype(int), kind="stable")
-        return ticks[np.r_[True, np.diff(ticks) > 0]]
+        ticks = ticks[np.r_[True, np.diff(ticks) > 0]]
+        return np.array_split(ticks, len(ticks) * len(self.names) // 2_000_000 + 1)
 
     def offered(self, stage: Stage, factors: np.ndarray) -> np.ndarray:
         """Each inverter's active power, before its rating cuts it off."""
