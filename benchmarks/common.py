@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import cosim
-from grid.readers.sources import load_feeder
+from grid.sources.load import load_feeder
 
 LARGE_GRID = "simbench:1-MVLV-rural-all-2-sw"
 T = TypeVar("T")

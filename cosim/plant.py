@@ -15,10 +15,10 @@ from cosim.errors import RunError
 from cosim.interrupts import uninterrupted
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from grid import kernel
 from grid.errors import PowerFlowError
-from grid.network import Network
-from grid.powerflow import AcFlow, Flow
+from grid.flow import kernel
+from grid.flow.solver import AcFlow, Flow
+from grid.model.network import Network
 
 BLOCK_VALUES = 2**16
 """Small enough to stay in the processor's cache, unless that leaves under `BLOCK_ROWS` ticks."""

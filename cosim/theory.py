@@ -19,7 +19,7 @@ from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike
 from cosim.study.prepare import prepare
 from grid.errors import InputError, PowerFlowError
-from grid.linear import linear_model
+from grid.flow.linear import linear_model
 
 __all__ = ["LinearProblem"]
 

@@ -7,9 +7,9 @@ import numpy as np
 from cosim.analysis.conditions import dominant_mode
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from grid.linear import linear_model
-from grid.powerflow import AcFlow, LinearFlow, solve_once
-from grid.sensitivity import ac_sensitivity
+from grid.flow.linear import linear_model
+from grid.flow.sensitivity import ac_sensitivity
+from grid.flow.solver import AcFlow, LinearFlow, solve_once
 
 
 class Moment:

@@ -6,7 +6,7 @@ from cosim.analysis.laws import Law, law_of
 from cosim.plant import Block
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from grid.linear import linear_model
+from grid.flow.linear import linear_model
 
 
 class ObjectiveTrace:

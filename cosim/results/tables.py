@@ -9,7 +9,7 @@ from cosim.analysis.laws import Law, law_of
 from cosim.errors import RunError
 from cosim.results.statistics import Statistics
 from cosim.study.prepare import Study
-from grid.linear import linear_model
+from grid.flow.linear import linear_model
 
 
 def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame]:

@@ -13,7 +13,7 @@ from cosim.scenario.model import InvalidKeys, Scenario, as_tables
 from cosim.scenario.overrides import apply_overrides
 from cosim.scenario.paths import anchor, controls
 from grid.errors import InputError, suggestion
-from grid.readers.text import no_such_file, read_text
+from grid.sheets.text import no_such_file, read_text
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 

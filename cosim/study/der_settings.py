@@ -7,8 +7,8 @@ from typing import Any
 
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing
-from grid.readers.cells import WORKBOOKS, Sheet, read_csv, read_workbook
-from grid.readers.numbers import is_number
+from grid.sheets.cells import WORKBOOKS, Sheet, read_csv, read_workbook
+from grid.sheets.numbers import is_number
 
 _NOT_MODELLED = {
     "AP_LIMIT_ENABLE": "active power limit",

@@ -12,8 +12,8 @@ from cosim.study import controls
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs
 from grid.errors import InputError, listing, suggestion
-from grid.feeder import Change, Feeder
-from grid.network import Network
+from grid.model.feeder import Change, Feeder
+from grid.model.network import Network
 
 _TARGETS = {
     "inverter": ("pv_scale", "in_service", "control"),

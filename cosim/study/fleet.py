@@ -15,7 +15,7 @@ from cosim.study import controls
 from cosim.study.findings import Findings
 from grid import limits
 from grid.errors import InputError, listing, suggestion
-from grid.feeder import Feeder
+from grid.model.feeder import Feeder
 
 DEFAULT_TIMEOUT_S = 30.0
 ASSUMED_OVERSIZE = 1.1

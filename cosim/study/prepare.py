@@ -15,14 +15,14 @@ from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
 from cosim.study.timeline import Timeline
 from cosim.study.window import Window, find_window
 from grid.errors import InputError, listing
-from grid.feeder import Feeder
-from grid.linear import linear_model
-from grid.network import Network
-from grid.powerflow import AcFlow, Flow, LinearFlow
-from grid.profiles import Profile
-from grid.readers.pandapower_files import own_profiles
-from grid.readers.profile import MEGAWATTS, read_profile
-from grid.readers.sources import load_feeder
+from grid.flow.linear import linear_model
+from grid.flow.solver import AcFlow, Flow, LinearFlow
+from grid.model.feeder import Feeder
+from grid.model.network import Network
+from grid.profiles.reader import MEGAWATTS, read_profile
+from grid.profiles.series import Profile
+from grid.sources.load import load_feeder
+from grid.sources.pandapower.files import own_profiles
 
 
 @dataclass

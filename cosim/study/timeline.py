@@ -10,11 +10,11 @@ from scipy import sparse
 from cosim.study.events import Stage
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
-from grid.capability import q_limit
 from grid.errors import InputError, listing
-from grid.feeder import Feeder
-from grid.profiles import Profile
-from grid.readers.profile import ALL
+from grid.model.capability import q_limit
+from grid.model.feeder import Feeder
+from grid.profiles.reader import ALL
+from grid.profiles.series import Profile
 
 
 class Conditions(NamedTuple):

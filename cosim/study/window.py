@@ -10,8 +10,8 @@ from cosim.scenario import model
 from cosim.study.findings import Findings
 from grid import limits
 from grid.errors import InputError
-from grid.profiles import ROUNDING_S, Profile
-from grid.readers.timestamps import parse_stamps
+from grid.profiles.series import ROUNDING_S, Profile
+from grid.profiles.timestamps import parse_stamps
 
 DEFAULT_STEPS = 200
 

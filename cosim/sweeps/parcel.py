@@ -10,8 +10,8 @@ from typing import Any
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
 from grid.errors import InputError
-from grid.readers.tables import table_files
-from grid.readers.text import read_bytes
+from grid.sheets.text import read_bytes
+from grid.sources.tables import table_files
 
 
 class Parcel:

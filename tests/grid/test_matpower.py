@@ -5,8 +5,8 @@ from scipy.io import savemat
 
 import cosim
 from grid.errors import InputError
-from grid.readers.matlab import read_case
-from grid.readers.sources import load_feeder
+from grid.sources.load import load_feeder
+from grid.sources.matlab import read_case
 from tests.helpers import CASES, DATA, close, uncontrolled
 
 REFERENCE = pd.read_csv(DATA / "matpower_feeders.csv", index_col="case")

@@ -8,8 +8,8 @@ import pytest
 
 import cosim
 from benchmarks.random_feeders import random_feeder
-from grid.capability import q_limit
-from grid.readers.sources import load_feeder
+from grid.model.capability import q_limit
+from grid.sources.load import load_feeder
 from tests.helpers import close, plain_loop, problems, sce42, uncontrolled
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from grid.readers.sources import load_feeder
+from grid.sources.load import load_feeder
 from tests.helpers import close, problems, sce42
 
 VALUES = [0.1, 0.25, 0.5, 0.125]

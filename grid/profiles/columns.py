@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from grid.errors import InputError, suggestion
-from grid.readers import cells
-from grid.readers.cells import Sheet, plain
-from grid.readers.layout import find_layout
-from grid.readers.numbers import is_number
-from grid.readers.text import read_bytes
-from grid.readers.timestamps import looks_like_time
+from grid.profiles.layout import find_layout
+from grid.profiles.timestamps import looks_like_time
+from grid.sheets import cells
+from grid.sheets.cells import Sheet, plain
+from grid.sheets.numbers import is_number
+from grid.sheets.text import read_bytes
 
 
 @dataclass

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from grid.errors import InputError, listing
-from grid.feeder import Label
-from grid.readers import numbers
-from grid.readers.cells import TOTALS, UNIT, Sheet, plain
+from grid.sheets import numbers
+from grid.sheets.cells import TOTALS, UNIT, Sheet, plain
+
+Label = int | str
+"""A bus or an element as a file numbers or names it."""
 
 
 class Titled:

@@ -5,9 +5,9 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from grid.errors import InputError
-from grid.readers import numbers
-from grid.readers.cells import TOTALS, UNIT, Sheet
-from grid.readers.timestamps import looks_like_time
+from grid.profiles.timestamps import looks_like_time
+from grid.sheets import numbers
+from grid.sheets.cells import TOTALS, UNIT, Sheet
 
 
 class Layout(NamedTuple):

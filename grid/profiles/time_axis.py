@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from grid.errors import InputError
-from grid.readers.cells import plain
-from grid.readers.columns import Columns
-from grid.readers.timestamps import Times, find_zone, from_index, parse_stamps
+from grid.profiles.columns import Columns
+from grid.profiles.timestamps import Times, find_zone, from_index, parse_stamps
+from grid.sheets.cells import plain
 
 SECONDS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")

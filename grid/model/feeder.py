@@ -11,9 +11,8 @@ import pandas as pd
 
 from grid import limits
 from grid.errors import InputError, listing, suggestion
-from grid.network import Network
-
-Label = int | str
+from grid.model.network import Network
+from grid.sheets.titled import Label
 
 _NEEDED = {
     "bus": ("vn_kv",),

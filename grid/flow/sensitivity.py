@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from grid.linear import inverse_entries
-from grid.network import Network
+from grid.flow.linear import inverse_entries
+from grid.model.network import Network
 
 
 def ac_sensitivity(network: Network, v: np.ndarray, s: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ from typing import Any
 import pandapower as pp
 
 from grid.errors import InputError
-from grid.feeder import Feeder
-from grid.readers import pandapower_files
-from grid.readers.cells import WORKBOOKS, refuse_pickle
-from grid.readers.matpower import read_matpower
-from grid.readers.tables import read_tables, table_files
-from grid.readers.text import no_such_file, read_bytes
+from grid.model.feeder import Feeder
+from grid.sheets.cells import WORKBOOKS, refuse_pickle
+from grid.sheets.text import no_such_file, read_bytes
+from grid.sources.matpower import read_matpower
+from grid.sources.pandapower import files as pandapower_files
+from grid.sources.tables import read_tables, table_files
 
 _SCE42 = Path(__file__).parents[1] / "data" / "sce42"
 _KINDS = (

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from grid import kernel
 from grid.errors import PowerFlowError
-from grid.linear import linear_model
-from grid.network import Network
+from grid.flow import kernel
+from grid.flow.linear import linear_model
+from grid.model.network import Network
 
 
 class Flow(Protocol):

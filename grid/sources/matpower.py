@@ -13,9 +13,9 @@ import pandapower as pp
 from scipy.io import loadmat
 
 from grid.errors import InputError, listing
-from grid.feeder import Feeder
-from grid.readers.matlab import FIELDS, read_case
-from grid.readers.text import read_bytes, read_text
+from grid.model.feeder import Feeder
+from grid.sheets.text import read_bytes, read_text
+from grid.sources.matlab import FIELDS, read_case
 
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
 

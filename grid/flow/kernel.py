@@ -56,7 +56,7 @@ def solve_rows(
     """Solve rows of node powers by V ← Y⁻¹ (conj(S/V) − I₀), each from the last row's V.
 
     Returns the first row that did not converge or failed the residual check, or ``stop``.
-    `grid.powerflow.pack` lays out the last three arguments; they are few because each array
+    `grid.flow.solver.pack` lays out the last three arguments; they are few because each array
     handed to compiled code costs time on every tick.
     """
     free, lower_end, upper_end, admittance_end = counts[0], counts[1], counts[2], counts[3]

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from grid.network import Network
+from grid.model.network import Network
 
 
 class Tree(NamedTuple):

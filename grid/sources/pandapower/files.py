@@ -15,10 +15,10 @@ import pandapower.networks
 import pandas as pd
 
 from grid.errors import InputError, missing_extra, suggestion
-from grid.feeder import Feeder, controllers_note
-from grid.profiles import Profile
-from grid.readers.text import read_text
-from grid.readers.timestamps import find_zone, parse_stamps
+from grid.model.feeder import Feeder, controllers_note
+from grid.profiles.series import Profile
+from grid.profiles.timestamps import find_zone, parse_stamps
+from grid.sheets.text import read_text
 
 
 @contextmanager

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from grid.errors import InputError
-from grid.readers import numbers
-from grid.readers.text import read_bytes, read_text
+from grid.sheets import numbers
+from grid.sheets.text import read_bytes, read_text
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls")
 _NONE = "\x1f"

@@ -7,10 +7,10 @@ import numpy as np
 import pandapower as pp
 
 from grid.errors import InputError, listing, suggestion
-from grid.feeder import Feeder, Label
-from grid.readers import cells
-from grid.readers.cells import Sheet, plain
-from grid.readers.titled import Titled, bus_label
+from grid.model.feeder import Feeder, Label
+from grid.sheets import cells
+from grid.sheets.cells import Sheet, plain
+from grid.sheets.titled import Titled, bus_label
 
 _TABLES = {"lines": "lines?|branch(es)?", "loads": "loads?", "pv": "pvs?|inverters?"}
 _P = {"p_mw": 1.0, "p_kw": 1e-3}

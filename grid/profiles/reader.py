@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from grid.errors import InputError, listing, suggestion
-from grid.profiles import Profile
-from grid.readers.cells import plain
-from grid.readers.columns import Columns, open_columns, without_unit
-from grid.readers.time_axis import read_times
-from grid.readers.timestamps import Times
+from grid.profiles.columns import Columns, open_columns, without_unit
+from grid.profiles.series import Profile
+from grid.profiles.time_axis import read_times
+from grid.profiles.timestamps import Times
+from grid.sheets.cells import plain
 
 ALL = "*"
 """The name of a profile's only column when every element follows it."""

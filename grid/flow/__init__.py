@@ -1,0 +1,1 @@
+"""The power flow, its sensitivities, and the paper's linear model."""

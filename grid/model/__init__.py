@@ -1,0 +1,1 @@
+"""The feeder as every other room sees it, whichever source it came from."""

@@ -1,1 +1,0 @@
-"""Users' files. `text` decodes them, `cells` splits them, and the rest give them meaning."""

@@ -1,0 +1,1 @@
+"""Where a `Feeder` comes from. Only this room imports pandapower or OpenDSS."""

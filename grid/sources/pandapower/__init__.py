@@ -1,0 +1,1 @@
+"""pandapower networks, which the MATPOWER and plain-table readers build too."""
