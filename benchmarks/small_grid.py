@@ -12,7 +12,7 @@ from mosaik.starters import PythonStarter
 
 from benchmarks.common import Figure, agreement, network, our_tick, speed_up
 from cosim.simulators import InverterSimulator
-from cosim.simulators.grid import GridPort
+from cosim.tick.grid_port import GridPort
 
 STEPS = 150
 SCENARIO = {"grid": {"source": "sce42", "pv_scale": 0.5}, "control": {"agent": "d1", "alpha": 27}}

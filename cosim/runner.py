@@ -14,13 +14,8 @@ import pandas as pd
 
 from cosim import __version__
 from cosim.analysis.analyze import Prediction
-from cosim.engines.direct import run_direct
-from cosim.engines.pace import Pace
 from cosim.errors import RunError, ScenarioError
-from cosim.interrupts import uninterrupted
-from cosim.locality import Replay
-from cosim.plant import Block, Plant
-from cosim.progress import progress_bar
+from cosim.reporting.progress import progress_bar
 from cosim.results import folder as on_disk
 from cosim.results.result import Result
 from cosim.results.statistics import Statistics
@@ -31,6 +26,11 @@ from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
 from cosim.scenario.saving import to_toml
 from cosim.study.prepare import Study, prepare
+from cosim.tick.engines.direct import run_direct
+from cosim.tick.engines.pace import Pace
+from cosim.tick.interrupts import uninterrupted
+from cosim.tick.plant import Block, Plant
+from cosim.tick.replay import Replay
 from grid import limits
 
 log = logging.getLogger("cosim")
@@ -120,7 +120,7 @@ class Run:
                 if study.scenario.run.engine == "direct":
                     run_direct(self._plant, pace)
                 else:
-                    from cosim.engines.worlds import run_mosaik
+                    from cosim.tick.engines.worlds import run_mosaik
 
                     run_mosaik(self._plant, pace, lambda w: self._evidence.update(wiring=w))
             finally:

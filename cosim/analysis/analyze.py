@@ -20,7 +20,7 @@ from cosim.analysis.text import analysis_text
 from cosim.errors import RunError
 from cosim.results.text import json_safe
 from cosim.scenario.loading import ScenarioLike
-from cosim.study.controls import is_auto, with_gamma
+from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.prepare import Study, prepare
 from grid.errors import PowerFlowError
 

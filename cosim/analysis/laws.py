@@ -9,10 +9,10 @@ import numpy as np
 from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
 from agents.registry import describe, find_agent
 from cosim.analysis.conditions import damped_slopes
-from cosim.controller import REMOTE
 from cosim.errors import inverter_fault
-from cosim.study.controls import is_auto, with_gamma
+from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
+from cosim.study.plan import REMOTE
 
 _FLAT = PointsCurve([(-1, 0), (1, 0)])
 _NUDGE_PU = 1e-7

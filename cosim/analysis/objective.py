@@ -3,9 +3,9 @@
 import numpy as np
 
 from cosim.analysis.laws import Law, law_of
-from cosim.plant import Block
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
+from cosim.tick.plant import Block
 from grid.flow.linear import linear_model
 
 

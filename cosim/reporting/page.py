@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from cosim.analysis import text as analysis_text
 from cosim.errors import ScenarioError
-from cosim.reporting import control, feeder
+from cosim.reporting import curves, feeder
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import as_svg, save
 from cosim.results import text
@@ -91,10 +91,10 @@ def _single(result: Result) -> str:
             "map": feeder.feeder_map(result),
             "distance": feeder.against_distance(result),
             "time": over_time([result], [""]),
-            "curves": control.on_curves(result),
+            "curves": curves.on_curves(result),
         }
     if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
-        images["margin"] = control.margin(prediction)
+        images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)
     return (
         _templates()

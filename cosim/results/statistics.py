@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.plant import Block
 from cosim.results.envelope import Envelope
 from cosim.results.hunting import HuntingDetector
 from cosim.results.status import Settling, classify, classify_noisy
 from cosim.results.voltages import VoltageTally
 from cosim.study.prepare import Study
+from cosim.tick.plant import Block
 
 BUCKETS = 400
 

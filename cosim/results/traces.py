@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from cosim.analysis.objective import ObjectiveTrace
-from cosim.plant import Block
 from cosim.results.folder import write_part
 from cosim.study.prepare import Study
+from cosim.tick.plant import Block
 
 PART_VALUES = 250_000
 """Values per Parquet file, and so per trace in memory. Wide traces wait for `PART_ROWS` rows."""

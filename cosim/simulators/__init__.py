@@ -6,12 +6,12 @@ from cosim._imports import on_first_use
 
 if TYPE_CHECKING:
     from cosim.simulators.grid import GridSimulator
-    from cosim.simulators.inverter import InverterSimulator
+    from cosim.tick.inverter_simulator import InverterSimulator
 
 __all__ = ["GridSimulator", "InverterSimulator"]
 
 __getattr__ = on_first_use(
     __name__,
     GridSimulator="cosim.simulators.grid",
-    InverterSimulator="cosim.simulators.inverter",
+    InverterSimulator="cosim.tick.inverter_simulator",
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.scenario import model
-from cosim.study import controls
+from cosim.study import agent_keys
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs
 from grid.errors import InputError, listing, suggestion
@@ -117,7 +117,7 @@ class _Builder:
             stage.in_service[chosen] = event.in_service
         if event.control is not None:
             for inverter in (self._inverters[k] for k in chosen):
-                inverter.control = controls.merge(inverter.control, event.control)
+                inverter.control = agent_keys.merge(inverter.control, event.control)
                 spec = self._specs(inverter.control, f"{key}.control")
                 if happens:
                     inverter.plan.phases[tick] = spec

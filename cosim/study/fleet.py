@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from agents import Nameplate
-from cosim.controller import REMOTE, AgentSpec, Plan
 from cosim.scenario import model
-from cosim.study import controls
+from cosim.study import agent_keys
 from cosim.study.findings import Findings
+from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid import limits
 from grid.errors import InputError, listing, suggestion
 from grid.model.feeder import Feeder
@@ -58,7 +58,7 @@ class Specs:
         if (text := repr(sorted(table.items()))) not in self._known:
             self._known[text] = self._sound
             with self._findings.under(key):
-                self._known[text] = controls.resolve(table, key, self._findings)
+                self._known[text] = agent_keys.resolve(table, key, self._findings)
         return self._known[text]
 
 
@@ -160,7 +160,7 @@ def _inverter(
     bus, sgen, s_mva, p_mw = place
     step_s = scenario.run.step_s
     period = ticks("period_s") or 1
-    control = controls.merge(scenario.control, entry.control or {})
+    control = agent_keys.merge(scenario.control, entry.control or {})
     spec = specs(control, f"{key}.control" if entry.control else "control")
     # Seeds depend on the name alone, so adding an inverter leaves the others' noise as it was.
     digest = hashlib.sha256(f"{scenario.run.seed}/{name}".encode()).digest()

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.errors import ScenarioError
-from cosim.progress import progress_bar
+from cosim.reporting.progress import progress_bar
 from cosim.results.spreadsheet import write_csv
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft
 from cosim.study.prepare import prepare

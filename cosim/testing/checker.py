@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from cosim.controller import Controller, Plan
 from cosim.errors import RunError
 from cosim.results.text import headline
 from cosim.runner import Run
+from cosim.study.plan import Plan
 from cosim.study.prepare import prepare
 from cosim.testing.bench import bench_scenario
+from cosim.tick.controller import Controller
 
 STEPS = 3000
 Seen = tuple[float, float, float]

@@ -61,7 +61,11 @@ def test_a_terminal_gets_a_progress_bar(cli, monkeypatch):
 
 @pytest.mark.parametrize(
     "modules",
-    ["cosim, cosim.cli, cosim.testing", "cosim.hosts.child, cosim.hosts.answering", "agents"],
+    [
+        "cosim, cosim.cli, cosim.testing",
+        "cosim.tick.hosts.child, cosim.tick.hosts.answering",
+        "agents",
+    ],
 )
 def test_help_and_an_inverters_process_stay_light(modules):
     code = f"import sys, {modules}; print({{'numpy', 'pandapower', 'mosaik'}} & set(sys.modules))"

@@ -74,8 +74,8 @@ def test_engines_and_hosts_agree_on_profiles_events_delays_and_noise():
 
 def test_block_size_changes_nothing(monkeypatch):
     whole = cosim.run(busy(), overrides={"run.engine": "direct"})
-    monkeypatch.setattr("cosim.plant.BLOCK_VALUES", 1)
-    monkeypatch.setattr("cosim.plant.BLOCK_ROWS", 3)
+    monkeypatch.setattr("cosim.tick.plant.BLOCK_VALUES", 1)
+    monkeypatch.setattr("cosim.tick.plant.BLOCK_ROWS", 3)
     pieces = cosim.run(busy(), overrides={"run.engine": "direct"})
     close(pieces.q_mvar, whole.q_mvar, 1e-12)
     for key, value in whole.summary["with_control"].items():
@@ -166,15 +166,15 @@ class FakeTime:
 @pytest.mark.parametrize("engine", ["mosaik", "direct"])
 def test_real_time_pacing(engine, monkeypatch):
     clock, sleep = FakeTime(0.0), asyncio.sleep
-    monkeypatch.setattr("cosim.engines.pace.time", clock)
-    monkeypatch.setattr("cosim.engines.direct.time", clock)
+    monkeypatch.setattr("cosim.tick.engines.pace.time", clock)
+    monkeypatch.setattr("cosim.tick.engines.direct.time", clock)
     monkeypatch.setattr("asyncio.sleep", lambda seconds: (clock.sleep(seconds), sleep(0))[1])
     cosim.run(sce42(steps=11, engine=engine), overrides={"run.rt_factor": 0.25, "run.step_s": 2})
     assert clock.now == pytest.approx(10 * 2 * 0.25)
 
 
 def test_a_long_mosaik_run_says_so_early(monkeypatch, caplog):
-    monkeypatch.setattr("cosim.engines.pace.time", FakeTime(1.0))
+    monkeypatch.setattr("cosim.tick.engines.pace.time", FakeTime(1.0))
     with caplog.at_level(logging.WARNING, "cosim"):
         cosim.run(sce42(steps=300, engine="mosaik"))
     (message,) = caplog.messages

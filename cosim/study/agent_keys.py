@@ -10,9 +10,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from agents import D1, D2, D3, CurveAgent, Ieee1547, Nameplate, NoControl
 from agents.registry import BUILT_IN, PluginError, describe, find_agent, parameters
-from cosim.controller import REMOTE, AgentSpec
 from cosim.scenario.wording import expectation, misplaced, shown
 from cosim.study.findings import Findings
+from cosim.study.plan import REMOTE, AgentSpec
 from grid.errors import InputError, listing, suggestion
 
 AUTO = "auto"

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim.controller import REMOTE
-from cosim.hosts.processes import START_TIMEOUT_S, Children, pickled_plan
-from cosim.plant import Block
 from cosim.study.fleet import Inverter
+from cosim.study.plan import REMOTE
 from cosim.study.prepare import Study
+from cosim.tick.hosts.processes import START_TIMEOUT_S, Children, pickled_plan
+from cosim.tick.plant import Block
 
 TOLERANCE = 1e-12
 """Of the rating. It allows for another machine's last digit, and for nothing else."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from cosim.simulators.inverter import OBSERVED
+from cosim.tick.inverter_simulator import OBSERVED
 
 
 def audit(worlds: Sequence[Any]) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import threading
 from typing import Any
 
 from agents.registry import describe
-from cosim.controller import Controller
 from cosim.errors import RunError
+from cosim.tick.controller import Controller
 
 
 def main() -> None:
@@ -32,8 +32,8 @@ def main() -> None:
     except Exception as error:
         return answer(str(error) if isinstance(error, RunError) else describe(error))
 
-    from cosim.hosts.answering import answer_calls
-    from cosim.simulators.inverter import InverterSimulator
+    from cosim.tick.hosts.answering import answer_calls
+    from cosim.tick.inverter_simulator import InverterSimulator
 
     _end_with_parent()
     with socket.create_server(("127.0.0.1", 0)) as listener:

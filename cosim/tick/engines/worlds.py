@@ -15,16 +15,16 @@ from typing import Any
 from mosaik import AsyncWorld
 from mosaik.starters import PythonStarter, Starter
 
-from cosim.engines.pace import Pace
-from cosim.engines.wiring import audit
 from cosim.errors import RunError
-from cosim.hosts.processes import Children
-from cosim.hosts.proxy import RemoteStarter
-from cosim.plant import Plant
 from cosim.scenario.model import split_address
-from cosim.simulators.grid import GridPort
-from cosim.simulators.inverter import OBSERVED, InverterSimulator, creation_params
 from cosim.study.fleet import Inverter
+from cosim.tick.engines.pace import Pace
+from cosim.tick.engines.wiring import audit
+from cosim.tick.grid_port import GridPort
+from cosim.tick.hosts.processes import Children
+from cosim.tick.hosts.proxy import RemoteStarter
+from cosim.tick.inverter_simulator import OBSERVED, InverterSimulator, creation_params
+from cosim.tick.plant import Plant
 
 WORLD_SIZE = 5
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from cosim.errors import RunError
-from cosim.interrupts import uninterrupted
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
+from cosim.tick.interrupts import uninterrupted
 from grid.errors import PowerFlowError
 from grid.flow import kernel
 from grid.flow.solver import AcFlow, Flow

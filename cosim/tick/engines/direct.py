@@ -2,9 +2,9 @@
 
 import time
 
-from cosim.controller import Controller
-from cosim.engines.pace import Pace
-from cosim.plant import Plant
+from cosim.tick.controller import Controller
+from cosim.tick.engines.pace import Pace
+from cosim.tick.plant import Plant
 
 
 def run_direct(plant: Plant, pace: Pace) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 import mosaik_api_v3
 
 from agents import Nameplate
-from cosim.controller import AgentSpec, Controller, Plan
 from cosim.errors import ScenarioError, inverter_fault
+from cosim.study.plan import AgentSpec, Plan
+from cosim.tick.controller import Controller
 
 OBSERVED = ("v_pu", "q_min_mvar", "q_max_mvar")
 _PARAMS = ["name", "agent", "params", "changes", "s_mva", "period_s", "offset_s", "seed"]

@@ -4,8 +4,8 @@ import socket
 
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
-from cosim.hosts import wire
-from cosim.simulators.inverter import InverterSimulator
+from cosim.tick.hosts import wire
+from cosim.tick.inverter_simulator import InverterSimulator
 
 _CALLS = ("init", "create", "setup_done", "step", "get_data")
 

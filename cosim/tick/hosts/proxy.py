@@ -9,12 +9,12 @@ from mosaik.proxies import BaseProxy, extract_version
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
-from cosim.controller import checked_setpoint
 from cosim.errors import RunError, inverter_fault
-from cosim.hosts import wire
-from cosim.hosts.processes import START_TIMEOUT_S
-from cosim.simulators.inverter import OBSERVED
 from cosim.study.fleet import Inverter
+from cosim.tick.controller import checked_setpoint
+from cosim.tick.hosts import wire
+from cosim.tick.hosts.processes import START_TIMEOUT_S
+from cosim.tick.inverter_simulator import OBSERVED
 
 
 class RemoteStarter(Starter):

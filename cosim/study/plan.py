@@ -1,0 +1,53 @@
+"""What an inverter is told of a scenario: its nameplate, its clock and its agents."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+from agents import Agent, CurveAgent, Nameplate
+from agents.registry import find_agent, load_object
+
+REMOTE = "remote"
+"""As an agent: whatever law the inverter's tcp host runs."""
+
+
+@dataclass(frozen=True)
+class AgentSpec:
+    """An agent as a scenario names it, with its constructor's arguments."""
+
+    agent: str | type
+    params: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        if isinstance(self.agent, type):
+            return self.agent.__name__
+        return self.agent.rpartition(":")[2]
+
+    def build(self, nameplate: Nameplate) -> Agent:
+        cls, params = find_agent(self.agent), copy.deepcopy(self.params)
+        if issubclass(cls, CurveAgent):
+            curve = params.get("curve")
+            if isinstance(curve, str) and ":" in curve:
+                params["curve"] = curve = load_object(curve)
+            if isinstance(curve, type):
+                params["curve"] = curve()
+        agent = cls(**params)
+        agent.setup(nameplate)
+        return agent
+
+
+@dataclass
+class Plan:
+    """All that an inverter knows of a scenario. Times are in ticks."""
+
+    name: str
+    nameplate: Nameplate
+    step_s: float
+    period: int
+    offset: int
+    phases: dict[int, AgentSpec]
+    """The agent from each tick on, starting with tick 0."""
+
+    def spec_at(self, tick: int) -> AgentSpec:
+        return self.phases[max(start for start in self.phases if start <= tick)]
