@@ -7,17 +7,18 @@ and `cosim.theory`. They load on first use, because importing pandapower takes s
 from typing import TYPE_CHECKING
 
 from cosim._imports import check_not_shadowed, on_first_use
+from cosim._version import VERSION
 from cosim.errors import RunError, ScenarioError
 
 if TYPE_CHECKING:
-    from cosim.analysis.analyze import Analysis, analyze
     from cosim.reporting.page import report
-    from cosim.results.result import Result, load
-    from cosim.runner import run
+    from cosim.runs.analysis import Analysis, analyze
+    from cosim.runs.result import Result, load
+    from cosim.runs.runner import run
     from cosim.scenario.model import Scenario
     from cosim.sweeps.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Analysis",
     "Result",
@@ -34,12 +35,12 @@ __all__ = [
 check_not_shadowed()
 __getattr__ = on_first_use(
     __name__,
-    Analysis="cosim.analysis.analyze",
-    Result="cosim.results.result",
+    Analysis="cosim.runs.analysis",
+    Result="cosim.runs.result",
     Scenario="cosim.scenario.model",
-    analyze="cosim.analysis.analyze",
-    load="cosim.results.result",
+    analyze="cosim.runs.analysis",
+    load="cosim.runs.result",
     report="cosim.reporting.page",
-    run="cosim.runner",
+    run="cosim.runs.runner",
     sweep="cosim.sweeps.sweep",
 )

@@ -1,9 +1,6 @@
 """The two ways in which a call fails."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from cosim.results.result import Result
+from typing import Any
 
 
 class ScenarioError(Exception):
@@ -24,7 +21,7 @@ class ScenarioError(Exception):
 class RunError(Exception):
     """The run stopped early or failed a check. ``result`` holds the rows so far. Exit code 1."""
 
-    result: "Result | None" = None
+    result: Any = None
 
 
 def inverter_fault(name: str, time_s: float | None, what: str) -> RunError:

@@ -11,7 +11,7 @@ from cosim.analysis.conditions import damped_slopes, dominant_mode
 from cosim.analysis.laws import Law, Laws
 from cosim.analysis.moments import Moment
 from cosim.analysis.optimum import equilibrium
-from cosim.results.status import SETTLED
+from cosim.analysis.settling import SETTLED
 from grid.errors import PowerFlowError, listing
 
 CONTINUOUS_OPERATION_PU = 0.88

@@ -10,7 +10,7 @@ import typer
 
 from cosim import RunError, ScenarioError, __version__
 from cosim.cli import plugins, studies
-from cosim.results.text import printable
+from cosim.reporting.words import printable
 
 app = typer.Typer(
     add_completion=False,

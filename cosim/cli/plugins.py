@@ -9,7 +9,7 @@ import typer
 
 from cosim.cli import options
 from cosim.cli.options import AgentArgument, AsJson, Parameters
-from cosim.results.text import layout
+from cosim.reporting.words import layout
 
 
 def agents(as_json: AsJson = False) -> None:

@@ -11,7 +11,8 @@ import cosim
 from cosim import RunError, ScenarioError
 from cosim.cli import options
 from cosim.cli.options import AsJson, Overrides, Overwrite, ScenarioArgument
-from cosim.results.text import layout, number, run_text
+from cosim.reporting.run_text import run_text
+from cosim.reporting.words import layout, number
 from grid.errors import listing
 
 

@@ -1,1 +1,1 @@
-"""Figures and the report page. They read a `Result` and never the network."""
+"""All words and pictures. They are made from a `Record` or a summary, never from the network."""

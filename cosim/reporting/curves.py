@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from cosim.reporting.over_time import most_telling, signal
 from cosim.reporting.style import BLUE, GREEN, GREY, INK, ORANGE, RED, short, styled
-from cosim.results.result import Result
+from cosim.results.record import Record
 
 
 @styled()
-def on_curves(result: Result) -> Figure:
+def on_curves(result: Record) -> Figure:
     """Up to twelve panels. With more inverters, the last holds them all."""
     inverters = result._table("inverters")
     shown = most_telling(result, 12 if len(inverters) <= 12 else 11)

@@ -9,7 +9,7 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from cosim.reporting.style import BLUE, GREY, INK, RED, short, styled
-from cosim.results.result import Result
+from cosim.results.record import Record
 
 
 def tree_layout(parent: np.ndarray, alive: np.ndarray) -> np.ndarray:
@@ -33,13 +33,13 @@ def tree_layout(parent: np.ndarray, alive: np.ndarray) -> np.ndarray:
     return place
 
 
-def _extremes(result: Result, suffix: str = "") -> tuple[pd.Series, pd.Series]:
+def _extremes(result: Record, suffix: str = "") -> tuple[pd.Series, pd.Series]:
     buses, prefix = result._table("buses"), "final_" * result.summary["steady"]
     return buses[f"{prefix}v{suffix}_low"], buses[f"{prefix}v{suffix}_high"]
 
 
 @styled()
-def feeder_map(result: Result) -> Figure:
+def feeder_map(result: Record) -> Figure:
     buses, inverters = result._table("buses"), result._table("inverters")
     parent, alive = buses.parent.to_numpy(), buses.distance.notna().to_numpy()
     place, fed = tree_layout(parent, alive), alive & (parent >= 0)
@@ -92,7 +92,7 @@ def feeder_map(result: Result) -> Figure:
 
 
 @styled()
-def against_distance(result: Result) -> Figure:
+def against_distance(result: Record) -> Figure:
     buses = result._table("buses")
     parent, distance = buses.parent.to_numpy(), buses.distance.to_numpy()
     fed, is_large = parent >= 0, len(buses) > 300

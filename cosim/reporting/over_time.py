@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cosim.reporting.style import COLOURS, GREY, INK, PALE, RED, short, styled
-from cosim.results.result import Result
+from cosim.results.record import Record
 
 
-def signal(result: Result, name: str) -> np.ndarray:
+def signal(result: Record, name: str) -> np.ndarray:
     """One signal of the overview, with a row per stretch of time and a column per inverter."""
     return np.asarray(result._table("overview")[name]).reshape(-1, result.summary["inverters"])
 
 
-def most_telling(result: Result, count: int) -> list[int]:
+def most_telling(result: Record, count: int) -> list[int]:
     """All inverters, or else those at the extreme voltages and those whose q travels most."""
     rating = result._table("inverters").s_mva.to_numpy()
     if len(rating) <= count:
@@ -33,7 +33,7 @@ def most_telling(result: Result, count: int) -> list[int]:
 
 @styled()
 def over_time(
-    results: Sequence[Result], titles: Sequence[str] | None = None, figure: Figure | None = None
+    results: Sequence[Record], titles: Sequence[str] | None = None, figure: Figure | None = None
 ) -> Figure:
     """A column for each result, on shared scales."""
     figure = figure or Figure()
@@ -72,7 +72,7 @@ def over_time(
 
 
 def _draw(
-    result: Result, shown: list[int], top: Axes, bottom: Axes, per_rating: bool, legend: bool
+    result: Record, shown: list[int], top: Axes, bottom: Axes, per_rating: bool, legend: bool
 ) -> list[float]:
     """Returns the values of q that the scale must hold. A gid is a rank and a legend entry."""
     summary, inverters = result.summary, result._table("inverters")

@@ -10,22 +10,22 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from cosim.analysis import text as analysis_text
 from cosim.errors import ScenarioError
-from cosim.reporting import curves, feeder
+from cosim.reporting import analysis_text, curves, feeder
+from cosim.reporting import run_text as text
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import as_svg, save
-from cosim.results import text
-from cosim.results.result import Result, load
+from cosim.reporting.words import duration
+from cosim.results.record import Record
 
-ResultLike = Result | str | os.PathLike[str]
+ResultLike = Record | str | os.PathLike[str]
 SIDE_BY_SIDE = 3
 
 
 def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
     """Write the report of one result, or a comparison of several. Each may be a folder."""
-    given = [results] if isinstance(results, Result | str | os.PathLike) else results
-    loaded = [item if isinstance(item, Result) else load(item) for item in given]
+    given = [results] if isinstance(results, Record | str | os.PathLike) else results
+    loaded = [item if isinstance(item, Record) else Record.saved_in(item) for item in given]
     if not loaded:
         raise ScenarioError("A report needs at least one result.")
     page = _single(loaded[0]) if len(loaded) == 1 else _comparison(loaded)
@@ -37,14 +37,14 @@ def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[s
     return Path(path)
 
 
-def write_beside(result: Result) -> None:
+def write_beside(result: Record) -> None:
     assert result.folder is not None
     report(result, result.folder / "report.html")
     if result.summary["steps"]:
         save(over_time([result]), result.folder / "plot.png")
 
 
-def notebook_html(result: Result) -> str:
+def notebook_html(result: Record) -> str:
     image = _image(over_time([result])) if result.summary["steps"] else None
     return _templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
 
@@ -66,7 +66,7 @@ def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
 
 
-def _answer(result: Result) -> dict[str, Any]:
+def _answer(result: Record) -> dict[str, Any]:
     summary = result.summary
     kept, limits = text.limits_sentence(summary) if summary["steps"] else (False, "")
     calm = summary["status"] in ("converged", "tracking") and not summary["error"]
@@ -83,7 +83,7 @@ def _answer(result: Result) -> dict[str, Any]:
     }
 
 
-def _single(result: Result) -> str:
+def _single(result: Record) -> str:
     summary, images = result.summary, {}
     prediction = summary["prediction"]
     if summary["steps"]:
@@ -102,7 +102,7 @@ def _single(result: Result) -> str:
         .render(
             title=summary["scenario"],
             s=summary,
-            length=text.duration(summary["steps"] * summary["step_s"]),
+            length=duration(summary["steps"] * summary["step_s"]),
             answer=_answer(result),
             comparison=text.comparison(summary) if summary["steps"] else [],
             facts=[row for row in text.facts(summary) if row not in locality],
@@ -126,7 +126,7 @@ def _keys(table: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
         yield prefix, str(table)
 
 
-def _comparison(results: list[Result]) -> str:
+def _comparison(results: list[Record]) -> str:
     names = [r.folder.name if r.folder else r.summary["scenario"] for r in results]
     if len(set(names)) < len(names):
         names = [f"{number}. {name}" for number, name in enumerate(names, 1)]

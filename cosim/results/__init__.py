@@ -1,1 +1,1 @@
-"""From the plant's blocks to traces, a summary and a folder, in memory that does not grow."""
+"""What a run leaves behind, in memory and on disk. Data only."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.analysis.analyze import Prediction
+from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare

@@ -6,7 +6,7 @@ from typing import Any
 
 from agents.registry import describe
 from cosim.errors import RunError, ScenarioError
-from cosim.runner import Run
+from cosim.runs.runner import Run
 from cosim.scenario.loading import Draft
 from cosim.study.prepare import prepare
 from cosim.sweeps.parcel import unpacked

@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from agents.registry import BUILT_IN, PluginError, find_agent, load_object
-from cosim import __version__
+from cosim._version import VERSION
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import controls, move_paths
 from cosim.sweeps.parcel import Parcel
@@ -32,7 +32,7 @@ class Fingerprints:
         """Its keys, the content of its files, and the source of its agents."""
         packed = as_tables(tables)
         move_paths(packed, self._of_file)
-        return self.of([packed, [_source(control) for control in controls(tables)], __version__])
+        return self.of([packed, [_source(control) for control in controls(tables)], VERSION])
 
     def _of_file(self, path: Path) -> str:
         if path not in self._files:

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosim.errors import RunError
-from cosim.results.result import Result
-from cosim.results.text import headline
-from cosim.runner import Run
+from cosim.reporting.run_text import headline
+from cosim.runs.result import Result
+from cosim.runs.runner import Run
 from cosim.scenario.loading import ScenarioLike
 from cosim.study.prepare import prepare
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cosim.errors import RunError
-from cosim.results.text import headline
-from cosim.runner import Run
+from cosim.reporting.run_text import headline
+from cosim.runs.runner import Run
 from cosim.study.plan import Plan
 from cosim.study.prepare import prepare
 from cosim.testing.bench import bench_scenario

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
-import cosim
 from agents import Observation
 from cosim.testing.bench import bench_scenario
 
 if TYPE_CHECKING:
-    from cosim.results.result import Result
+    from cosim.runs.result import Result
 
 
 @pytest.fixture
@@ -18,7 +17,9 @@ def closed_loop() -> Callable[..., "Result"]:
     """``closed_loop(agent, overrides=None, **params)`` runs an agent on the paper's feeder."""
 
     def run(agent: str | type, overrides: dict[str, Any] | None = None, **params: Any) -> "Result":
-        return cosim.run(bench_scenario(agent, params), overrides=overrides, progress=False)
+        from cosim.runs import runner
+
+        return runner.run(bench_scenario(agent, params), overrides=overrides, progress=False)
 
     return run
 

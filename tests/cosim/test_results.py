@@ -7,7 +7,7 @@ import pytest
 
 import cosim
 from benchmarks.random_feeders import random_feeder
-from cosim.results.status import classify
+from cosim.analysis.settling import classify
 from tests.helpers import DATA, close, problems, sce42
 
 T = np.arange(400)
@@ -93,7 +93,7 @@ def test_the_summary_is_the_traces_summed_whatever_is_recorded():
 
 
 def test_a_streamed_result_loads_whole_and_runs_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("cosim.results.traces.PART_VALUES", 1)
+    monkeypatch.setattr("cosim.recording.traces.PART_VALUES", 1)
     scenario = day("d3", alpha=2)
     scenario["grid"]["source"] = random_feeder(1)
     in_memory = cosim.run(scenario)

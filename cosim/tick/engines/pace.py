@@ -1,23 +1,25 @@
 """The wall clock during a run: progress, real-time pacing and the word on a long run."""
 
-import logging
 import time
 from collections.abc import Callable
 
-from cosim.results.text import duration
 from cosim.study.prepare import Study
 
 LONG_RUN_S = 30.0
-log = logging.getLogger("cosim")
 
 
 class Pace:
-    """An engine calls `look` before each tick from ``next_look`` on."""
+    """An engine calls `look` before each tick from ``next_look`` on.
 
-    def __init__(self, study: Study, show: Callable[[int], None] | None = None) -> None:
+    ``show`` gets the tick, and ``warn`` the seconds that a long run will take.
+    """
+
+    def __init__(
+        self, study: Study, show: Callable[[int], None], warn: Callable[[float], None]
+    ) -> None:
         self.next_look = 0
         self.worst_lag_s = 0.0
-        self._show, self._steps = show, study.steps
+        self._show, self._warn, self._steps = show, warn, study.steps
         self._tick_s = (study.scenario.run.rt_factor or 0.0) * study.step_s
         self._may_advise = study.scenario.run.engine == "mosaik" and not self._tick_s
         self._started: float | None = None
@@ -31,15 +33,11 @@ class Pace:
         if self._started is None or (tick == 1 and not self._tick_s):
             self._started = time.perf_counter()  # the first tick may include compiling
         elapsed_s = self.elapsed_s
-        if self._show:
-            self._show(tick)
+        self._show(tick)
         if self._may_advise and elapsed_s > 2:
             self._may_advise = False
             if (total_s := elapsed_s / (tick - 1) * self._steps) > LONG_RUN_S:
-                log.warning(
-                    f'This run will take about {duration(total_s)}. With engine = "direct" '
-                    "(--set run.engine=direct) the same agents give the same traces much sooner."
-                )
+                self._warn(total_s)
         if self._tick_s:
             self.next_look = tick + 1
             ahead_s = tick * self._tick_s - elapsed_s

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.envelope import Envelope
+from cosim.recording.envelope import Envelope
 from cosim.study.prepare import Study
 
 

@@ -1,75 +1,9 @@
 """A run's summary in words, for the terminal and for the report."""
 
-import math
-import re
-import textwrap
-from collections.abc import Sequence
 from typing import Any
 
+from cosim.reporting.words import counted, duration, layout, number, span
 from grid.errors import listing
-
-WIDTH = 96
-
-
-def json_safe(value: Any) -> Any:
-    """In Python's own types, with None for what is not finite."""
-    if isinstance(value, dict):
-        return {key: json_safe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_safe(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def printable(text: str) -> str:
-    """Names from files must not steer the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
-
-
-def number(value: float | None, spec: str = ".4g") -> str:
-    return "none" if value is None else format(value, spec)
-
-
-def span(low: float | None, high: float | None) -> str:
-    return "unknown" if low is None or high is None else f"{low:.4f} to {high:.4f} p.u."
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds:.3g} s"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
-
-
-def layout(parts: Sequence[str | Sequence[Sequence[str]]]) -> str:
-    """Paragraphs and tables, one under the other."""
-    lines: list[str] = []
-    for part in parts:
-        if isinstance(part, str):
-            lines += _wrap(part, "", "  ")
-        elif part:
-            widths = [max(map(len, column)) + 2 for column in zip(*part, strict=True)]
-            lines += [""] if lines and lines[-1] else []
-            for *cells, last in part:
-                lead = "  " + "".join(c.ljust(w) for c, w in zip(cells, widths, strict=False))
-                lines += _wrap(last, lead, " " * len(lead)) or [lead.rstrip()]
-            lines.append("")
-    return printable("\n".join(lines).rstrip())
-
-
-def _wrap(text: str, first: str, rest: str) -> list[str]:
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -203,3 +137,10 @@ def run_text(summary: dict[str, Any], warnings: bool = True) -> str:
         parts += [[("", "With control", "Without control"), *comparison(s)], facts(s)]
     parts += [f"Warning: {text}" for text in s["warnings"] if warnings]
     return layout(parts + [f"Note: {text}" for text in s["notes"]])
+
+
+def long_run(seconds: float) -> str:
+    return (
+        f'This run will take about {duration(seconds)}. With engine = "direct" '
+        "(--set run.engine=direct) the same agents give the same traces much sooner."
+    )

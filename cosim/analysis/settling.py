@@ -4,8 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from cosim.results.envelope import Envelope
-
 SETTLED = 1e-4
 """q has settled once it stays within this share of the rating."""
 STILL = 1e-7
@@ -69,19 +67,3 @@ def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
         return "oscillating" if sustained else "unsettled"
     drift = np.abs(late.mean(axis=0) - early.mean(axis=0)).max()
     return "converged" if drift <= noise_pu else "unsettled"
-
-
-class Settling:
-    """When q came to stay: exact for 1,000 ticks from ``start``, and within 1 % after that."""
-
-    def __init__(self, start: int, steps: int, columns: int) -> None:
-        later = 1000 * 1.01 ** np.arange(1200)
-        edges = start + np.unique(np.r_[np.arange(1000), later].astype(int))
-        self._envelope = Envelope(edges[edges < max(steps, start + 1)], columns)
-        self.add = self._envelope.add
-
-    def steps(self, final: np.ndarray) -> int:
-        envelope = self._envelope
-        away = np.maximum(envelope.high - final, final - envelope.low).max(axis=1) > SETTLED
-        first_still = min(np.flatnonzero(away).max(initial=-1) + 1, len(away) - 1)
-        return int(envelope.edges[first_still] - envelope.edges[0])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cosim.results.text import layout, number, span
+from cosim.reporting.words import layout, number, span
 
 HEADLINES = {
     "stable": "STABLE: the inverters will settle.",

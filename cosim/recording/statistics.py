@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.results.envelope import Envelope
-from cosim.results.hunting import HuntingDetector
-from cosim.results.status import Settling, classify, classify_noisy
-from cosim.results.voltages import VoltageTally
+from cosim.analysis.settling import classify, classify_noisy
+from cosim.recording.envelope import Envelope
+from cosim.recording.hunting import HuntingDetector
+from cosim.recording.settling_time import Settling
+from cosim.recording.voltages import VoltageTally
 from cosim.study.prepare import Study
 from cosim.tick.plant import Block
 

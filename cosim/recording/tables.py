@@ -7,7 +7,7 @@ import pandas as pd
 
 from cosim.analysis.laws import Law, law_of
 from cosim.errors import RunError
-from cosim.results.statistics import Statistics
+from cosim.recording.statistics import Statistics
 from cosim.study.prepare import Study
 from grid.flow.linear import linear_model
 

@@ -1,27 +1,20 @@
-"""`Result`: what a run returns, and what `load` reads back."""
+"""A run's summary, traces and tables."""
 
 import os
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import pandas as pd
 
 from cosim.errors import ScenarioError
 from cosim.results import folder as on_disk
 from cosim.results.spreadsheet import write_csv
-from cosim.results.text import run_text
 from cosim.scenario.saving import to_toml
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class Result:
-    """``summary`` is a dict and the traces are pandas objects indexed by ``time_s``.
-
-    ``folder`` is where it is saved, or None. A saved trace is read when it is first used.
-    """
+class Record:
+    """The data of a `cosim.Result`, from which its words and pictures are made."""
 
     def __init__(
         self,
@@ -32,6 +25,11 @@ class Result:
     ) -> None:
         self.summary, self.folder = summary, folder
         self._frames, self._tables = frames or {}, tables
+
+    @classmethod
+    def saved_in(cls, folder: str | os.PathLike[str]) -> Self:
+        path = Path(folder).absolute()
+        return cls(on_disk.read_summary(path), path)
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -107,31 +105,9 @@ class Result:
         except (OSError, ValueError):
             raise ScenarioError(f"{self.folder} has lost its scenario.toml. Restore it.") from None
 
-    def plot(self) -> "Figure":
-        """v and q over time, as a pyplot figure."""
-        from matplotlib import pyplot
-
-        from cosim.reporting.over_time import over_time
-
-        return over_time([self], figure=pyplot.figure(layout="constrained"))
-
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write each trace and the inverters as CSV, with names that no spreadsheet will run."""
         Path(folder).mkdir(parents=True, exist_ok=True)
         for name in self.summary["traces"]:
             write_csv(self._trace(name).reset_index(), Path(folder, f"{name}.csv"))
         write_csv(self.inverters.reset_index(), Path(folder, "inverters.csv"))
-
-    def __repr__(self) -> str:
-        return run_text(self.summary)
-
-    def _repr_html_(self) -> str:
-        from cosim.reporting.page import notebook_html
-
-        return notebook_html(self)
-
-
-def load(folder: str | os.PathLike[str]) -> Result:
-    """A result that a run saved with ``out``."""
-    path = Path(folder).absolute()
-    return Result(on_disk.read_summary(path), path)

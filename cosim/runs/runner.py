@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim import __version__
-from cosim.analysis.analyze import Prediction
+from cosim._version import VERSION
+from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
+from cosim.recording.statistics import Statistics
+from cosim.recording.tables import build_tables
+from cosim.recording.traces import Traces
 from cosim.reporting.progress import progress_bar
+from cosim.reporting.run_text import long_run
+from cosim.reporting.words import printable
 from cosim.results import folder as on_disk
-from cosim.results.result import Result
-from cosim.results.statistics import Statistics
-from cosim.results.tables import build_tables
-from cosim.results.text import json_safe, printable
-from cosim.results.traces import Traces
+from cosim.results.json_values import json_safe
+from cosim.runs.result import Result
 from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
 from cosim.scenario.saving import to_toml
@@ -115,7 +117,7 @@ class Run:
     def _simulate(self, progress: bool | None) -> None:
         study = self._study
         with progress_bar("Steps", study.steps, progress) as show:
-            pace = Pace(study, show)
+            pace = Pace(study, show, lambda seconds: log.warning(long_run(seconds)))
             try:
                 if study.scenario.run.engine == "direct":
                     run_direct(self._plant, pace)
@@ -216,5 +218,5 @@ def _check_size(study: Study, in_memory: int, verify_locality: bool) -> None:
 @cache
 def _versions() -> dict[str, str]:
     libraries = ("mosaik", "pandapower", "numpy", "scipy", "numba", "pandas", "pyarrow")
-    own = {"voltvar-cosim": __version__, "python": platform.python_version()}
+    own = {"voltvar-cosim": VERSION, "python": platform.python_version()}
     return own | {name: version(name) for name in libraries}

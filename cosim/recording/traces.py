@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.analysis.objective import ObjectiveTrace
+from cosim.recording.objective import ObjectiveTrace
 from cosim.results.folder import write_part
 from cosim.study.prepare import Study
 from cosim.tick.plant import Block

@@ -1,13 +1,10 @@
-"""`analyze`: the cases of a study, gathered into one answer."""
+"""The cases of a study, gathered into one answer."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from agents import D2
 from agents.registry import find_agent
@@ -16,37 +13,13 @@ from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recomm
 from cosim.analysis.laws import Laws, law_of
 from cosim.analysis.moments import Moment, critical_ticks
 from cosim.analysis.stability import Case
-from cosim.analysis.text import analysis_text
 from cosim.errors import RunError
-from cosim.results.text import json_safe
-from cosim.scenario.loading import ScenarioLike
+from cosim.results.json_values import json_safe
 from cosim.study.agent_keys import is_auto, with_gamma
-from cosim.study.prepare import Study, prepare
+from cosim.study.prepare import Study
 from grid.errors import PowerFlowError
 
 _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
-
-
-@dataclass(frozen=True, repr=False)
-class Analysis:
-    """``summary`` holds the verdict and its figures. Printing it gives them in words."""
-
-    summary: dict[str, Any]
-
-    @property
-    def equilibrium(self) -> pd.DataFrame:
-        """v_pu and q_mvar by inverter. Empty where a plug-in has no curve."""
-        return pd.DataFrame(self.summary["equilibrium"] or {}, dtype=float)
-
-    def __repr__(self) -> str:
-        return analysis_text(self.summary)
-
-
-def analyze(scenario: ScenarioLike, *, overrides: Mapping[str, Any] | None = None) -> Analysis:
-    """Will the inverters settle or hunt, where, and what should be set instead? Runs nothing."""
-    prediction = Prediction(prepare(scenario, overrides))
-    prediction.settle_auto()
-    return Analysis(prediction.summary())
 
 
 class Prediction:

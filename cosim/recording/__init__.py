@@ -1,0 +1,1 @@
+"""Blocks of ticks in; traces, totals and tables out."""

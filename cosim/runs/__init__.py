@@ -1,0 +1,1 @@
+"""The public calls, which tie the other rooms together: run, load and analyze."""
