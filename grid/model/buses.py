@@ -1,0 +1,74 @@
+"""A feeder's buses, their phases, and the voltages that are reported at them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from grid.model.elements import GROUND
+from grid.sheets.titled import Label
+
+BALANCED = 0
+"""The phase of a point that stands for all three."""
+NO_BUS = -1
+"""The bus of a point inside a branch, such as the open end of a line."""
+
+
+class Gauge(NamedTuple):
+    """The voltage between two points of a bus, over ``rated_pu``."""
+
+    bus: int
+    start: int
+    end: int = GROUND
+    rated_pu: float = 1.0
+
+
+@dataclass(eq=False)
+class Buses:
+    """A *point* is one conductor at one bus. A balanced feeder's first points are its buses.
+
+    ``labels`` holds each bus as the user's file numbers or names it, and ``names`` any further
+    name. ``phases`` are gauges to ground. ``service`` are those that customers get and that the
+    limits apply to: the same, unless the bus has a neutral or no ground. Both go bus by bus.
+    """
+
+    labels: list[Label]
+    names: list[str | None]
+    bus_of_point: np.ndarray
+    phase_of_point: np.ndarray
+    in_service: np.ndarray
+    """By point."""
+    phases: list[Gauge]
+    service: list[Gauge]
+    triples: np.ndarray
+    """The three points of each three-phase bus."""
+    coordinates: np.ndarray | None = None
+
+    @property
+    def balanced(self) -> bool:
+        return not self.phase_of_point.any()
+
+    @cached_property
+    def gauges(self) -> list[Gauge]:
+        """All that a power flow reports, the service voltages first."""
+        return list(dict.fromkeys([*self.service, *self.phases]))
+
+    @cached_property
+    def gauge_columns(self) -> tuple[np.ndarray, ...]:
+        """The fields of `gauges`, as an array each."""
+        return tuple(map(np.array, zip(*self.gauges, strict=True)))
+
+    @cached_property
+    def is_phase(self) -> np.ndarray:
+        """By point: whether it is a bus's phase, and not a neutral."""
+        return np.isin(np.arange(len(self.bus_of_point)), [gauge.start for gauge in self.phases])
+
+    @cached_property
+    def bus_of_service(self) -> np.ndarray:
+        return np.array([gauge.bus for gauge in self.service])
+
+    def title(self, gauge: Gauge) -> str:
+        """As OpenDSS writes it: "675.1" to ground, and "701.1.2" between two conductors."""
+        phases = [self.phase_of_point[k] for k in (gauge.start, gauge.end) if k != GROUND]
+        return ".".join(map(str, [self.labels[gauge.bus], *filter(None, phases)]))

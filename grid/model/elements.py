@@ -1,0 +1,75 @@
+"""What draws or injects power: loads, storage and generators, each through its terminals."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from grid.model.voltage_law import VoltageLaw
+from grid.profiles.series import Profile
+
+GROUND = -1
+"""As a point or a node: the last entry of every array of voltages, which is always zero."""
+
+
+class Terminal(NamedTuple):
+    """One current, from the point ``end`` through the element into the point ``start``."""
+
+    start: int
+    end: int = GROUND
+    rated_pu: float = 1.0
+    """The rated voltage across it, over its bus's base."""
+    s_mva: complex = 0j
+    """Injected at the rated voltage, so a load's is negative."""
+    law: VoltageLaw | None = None
+    """None stands for the law of its bus, which is constant power unless the feeder gives one."""
+    holds_pu: float = 0.0
+    """If not zero, its Q is whatever holds this voltage."""
+
+
+@dataclass(eq=False)
+class Element:
+    name: str
+    bus: int
+    """Its position among the feeder's buses."""
+    terminals: list[Terminal]
+    in_service: bool = True
+    scales: bool = True
+    """Whether a scale for all loads applies to it."""
+    varies: bool = True
+    """Whether a profile for all loads applies to it."""
+    q_varies: bool = True
+    """Whether its Q follows a scale or profile as its P does."""
+
+    @property
+    def s_mva(self) -> complex:
+        return sum((terminal.s_mva for terminal in self.terminals), 0j)
+
+
+@dataclass(eq=False)
+class Generator(Element):
+    """An element that a scenario may adopt as an inverter."""
+
+    kind: str = ""
+    rating_mva: float = math.nan
+    nominal_mw: float = 0.0
+    """Its power before any scaling in the network."""
+    renamed: bool = False
+    """Whether we gave it its name, since it had none or a shared one."""
+
+
+class Follows(NamedTuple):
+    """The columns of a profile that multiply an element's P and Q. None leaves that part be."""
+
+    p_column: str | None
+    q_column: str | None
+    s_mva: complex | None = None
+    """Stands in for the element's own power, where the columns hold powers and not factors."""
+
+
+@dataclass(eq=False)
+class OwnProfile:
+    """A profile that came with the network."""
+
+    profile: Profile
+    followers: Mapping[Element, Follows] = field(default_factory=dict)
