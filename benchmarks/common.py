@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import cosim
-from grid.sources.load import load_feeder
+from grid.sources.load import load_net
 
 LARGE_GRID = "simbench:1-MVLV-rural-all-2-sw"
 T = TypeVar("T")
@@ -60,6 +60,6 @@ def our_tick(scenario: dict[str, Any], **overrides: Any) -> tuple[float, cosim.R
 
 def network(source: str, pv_scale: float = 1.0) -> Any:
     """A copy for a peer."""
-    net = copy.deepcopy(load_feeder(source).net)
+    net = copy.deepcopy(load_net(source).net)
     net.sgen.p_mw *= pv_scale
     return net

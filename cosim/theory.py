@@ -19,7 +19,7 @@ from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike
 from cosim.study.prepare import prepare
 from grid.errors import InputError, PowerFlowError
-from grid.flow.linear import linear_model
+from grid.flow.linear import LinearFlow, linear_model
 
 __all__ = ["LinearProblem"]
 
@@ -44,7 +44,9 @@ class LinearProblem:
             raise ScenarioError(f"time_s = {time_s:g} lies outside the run.")
         self._feeder = study.feeder
         self._ac, self._linear = Moment(study, tick, "ac"), Moment(study, tick, "linear")
-        self._model = linear_model(self._ac.network)
+        self._model = linear_model(self._ac.stage.network)
+        self._nodes = study.timeline.nodes(self._ac.stage)
+        self._node_of_bus = self._ac.stage.topology.node_of_point[: len(study.feeder.labels)]
         self._laws = Laws([law_of(i, tick) for i in study.inverters], self._ac.q_max)
         self.names: list[str] = study.timeline.names
         self.radial: bool = self._ac.is_tree
@@ -55,6 +57,12 @@ class LinearProblem:
         self.slopes: np.ndarray = self._laws.slopes
         self.q_min: np.ndarray = self._laws.low
         self.q_max: np.ndarray = self._laws.high
+
+    @property
+    def _linear_powers(self) -> np.ndarray:
+        """By node, without control."""
+        flow = LinearFlow(self._ac.stage.network, self._ac.study.timeline.terminals)
+        return flow.by_node(self._ac.powers(0 * self.slopes))[0]
 
     @property
     def _curves(self) -> Laws:
@@ -88,10 +96,10 @@ class LinearProblem:
             rise, carried = self.X @ q, self.X @ (inverse @ offset)
         elif form == "lines":
             inverse, rows = self._model.x_inverse()
-            nodes, size = self._ac.nodes, len(rows)
+            nodes, size = self._nodes, len(rows)
             rise, offset = np.zeros((2, inverse.shape[0] + 1))
             rise[rows] = self._model.reach(np.bincount(nodes % size, q, size)).imag
-            offset[rows] = self._linear.node_voltages(0 * q) - 1
+            offset[rows] = self._model.solve(self._linear_powers[None])[0][0] - 1
             offset[rows[nodes]], offset[-1] = own, 0.0
             carried, rise, offset = offset[rows[nodes]], rise[:-1], offset[:-1]
         else:
@@ -118,7 +126,7 @@ class LinearProblem:
             positions = [self._feeder.find_bus(bus) for bus in buses]
         except InputError as error:
             raise ScenarioError(*error.problems) from None
-        return self._model.impedance(self._ac.network.node_of_bus[positions])
+        return self._model.impedance(self._node_of_bus[positions])
 
     def x_inverse(self) -> tuple[Any, list[list[int | str]]]:
         """The explicit, sparse X⁻¹ of a tree, and the buses of each row.
@@ -127,7 +135,7 @@ class LinearProblem:
         """
         matrix, rows = self._model.x_inverse()
         groups: list[list[int | str]] = [[] for _ in range(matrix.shape[0])]
-        for label, row in zip(self._feeder.labels, rows[self._ac.network.node_of_bus], strict=True):
+        for label, row in zip(self._feeder.labels, rows[self._node_of_bus], strict=True):
             if row >= 0:
                 groups[row].append(label)
         return matrix, groups

@@ -57,15 +57,14 @@ def against_hunting(case: Case, steps: Steps) -> list[str]:
 
 def against_violation(cases: list[Case], sign: int) -> str | None:
     """If a bus rests under (sign 1) or over (−1) the limits: could the inverters do more?"""
-    case = min(cases, key=lambda c: np.nanmin(sign * c.node_v))
+    case = min(cases, key=lambda c: np.nanmin(sign * c.service_v))
     moment, study = case.moment, case.moment.study
     limit = study.scenario.limits.v_min_pu if sign > 0 else study.scenario.limits.v_max_pu
-    nodes = moment.network.node_of_bus
-    bus = int(np.nanargmin(sign * case.node_v[nodes]))
-    v = case.node_v[nodes[bus]]
+    worst = int(np.nanargmin(sign * case.service_v))
+    v = case.service_v[worst]
     if sign * (limit - v) <= 1e-9:
         return None
-    if sign * (_at_best(case)[nodes[bus]] - limit) >= 0:
+    if sign * (_at_best(case)[worst] - limit) >= 0:
         remedy = (
             "The inverters can close that with a narrower deadband or a steeper curve. "
             'With "d3" and gamma = "auto", any slope settles.'
@@ -77,11 +76,12 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
         )
     when = f"At t = {moment.tick * study.step_s:.10g} s, bus" if len(cases) > 1 else "Bus"
     side = "below" if sign > 0 else "above"
-    return f"{when} {study.feeder.labels[bus]} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"
+    where = study.feeder.buses.title(study.feeder.buses.service[worst])
+    return f"{when} {where} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"
 
 
 def _at_best(case: Case) -> np.ndarray:
-    """Node voltages under the steepest curves: each inverter holds v_nom or is saturated."""
+    """Voltages under the steepest curves: each inverter holds v_nom or is saturated."""
     matrix, q_max = case.moment.sensitivity(case.q), case.laws.q_max
     reach = np.abs(matrix) @ q_max
     steps = np.divide(q_max, reach, np.zeros(len(reach)), where=reach > 0)
@@ -89,6 +89,6 @@ def _at_best(case: Case) -> np.ndarray:
     for _ in range(500):
         q = np.clip(q - steps * (error + matrix @ (q - case.q)), -q_max, q_max)
     try:
-        return case.moment.node_voltages(q)
+        return case.moment.service_v(q)
     except PowerFlowError:
-        return case.node_v
+        return case.service_v

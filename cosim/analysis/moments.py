@@ -7,9 +7,10 @@ import numpy as np
 from cosim.analysis.conditions import dominant_mode
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from grid.flow.linear import linear_model
+from grid.flow.linear import LinearFlow, linear_model
+from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity
-from grid.flow.solver import AcFlow, LinearFlow, solve_once
+from grid.flow.solver import AcFlow
 
 
 class Moment:
@@ -18,49 +19,58 @@ class Moment:
     def __init__(self, study: Study, tick: int, model: str | None = None) -> None:
         self.study, self.tick = study, tick
         self.is_linear = (model or study.scenario.grid.model) == "linear"
-        stage = study.timeline.stage_at(tick)
-        self.network, self.nodes = stage.network, study.timeline.nodes(stage)
-        s, _, q_max = study.timeline.conditions(stage, np.array([tick]))
-        self._s, self.q_max = s[0], q_max[0]
-        self._flow = LinearFlow(self.network) if self.is_linear else AcFlow(self.network)
+        self.stage, self._terminals = study.timeline.stage_at(tick), study.timeline.terminals
+        s, p, q_max = study.timeline.conditions(self.stage, np.array([tick]))
+        self._s, self._p, self.q_max = s, p[0], q_max[0]
         self._known: dict[bytes, np.ndarray] = {}
 
-    def _powers(self, q: np.ndarray) -> np.ndarray:
-        s = self._s.copy()
-        np.add.at(s, self.nodes, 1j * q)
-        return s
+    @cached_property
+    def flow(self) -> LinearFlow | AcFlow:
+        return (LinearFlow if self.is_linear else AcFlow)(self.stage.network, self._terminals)
 
-    def node_voltages(self, q: np.ndarray) -> np.ndarray:
-        return solve_once(self._flow, self._powers(q))
+    def powers(self, q: np.ndarray) -> np.ndarray:
+        """One row, by terminal."""
+        return self._terminals.with_inverters(self._s, self._p + 1j * q)
+
+    def readings(self, q: np.ndarray) -> Readings:
+        readings = self.study.new_readings(1)
+        self.flow.solve(0, 1, self.powers(q), readings)
+        return readings
+
+    def service_v(self, q: np.ndarray) -> np.ndarray:
+        """The voltages that the limits apply to."""
+        return self.readings(q).gauge_v[0, : len(self.study.feeder.buses.service)]
 
     def voltage(self, q: np.ndarray) -> np.ndarray:
-        return self.node_voltages(q)[self.nodes]
+        return self.readings(q).inverter_v[0]
 
     def sensitivity(self, q: np.ndarray) -> np.ndarray:
-        if not isinstance(self._flow, AcFlow):
+        if not isinstance(self.flow, AcFlow):
             return self.impedance.imag
         if (key := (q + 0.0).tobytes()) not in self._known:
-            self.node_voltages(q)
-            self._known[key] = ac_sensitivity(
-                self.network, self._flow.v, self._powers(q), self.nodes
-            )
+            self.readings(q)
+            self._known[key] = ac_sensitivity(self.flow, self.powers(q)[0])
         return self._known[key]
 
     @cached_property
     def impedance(self) -> np.ndarray:
-        return linear_model(self.network).impedance(self.nodes)
+        return linear_model(self.stage.network).impedance(self.study.timeline.nodes(self.stage))
 
-    @property
+    @cached_property
     def is_tree(self) -> bool:
         """Whether the paper's theorems apply."""
-        return linear_model(self.network).radial and not len(self.network.regulated)
+        topology, terminals = self.stage.topology, self._terminals.each
+        held = topology.node_of_point[[t.start for t in terminals if t.holds_pu]]
+        if not self.study.feeder.balanced or ((held >= 0) & (held < topology.free)).any():
+            return False
+        return linear_model(self.stage.network).radial
 
     @property
     def x(self) -> np.ndarray:
         """The paper's X on a tree, and else the power flow's sensitivities without control."""
         if self.is_tree:
             return self.impedance.imag
-        matrix = self.sensitivity(np.zeros(len(self.nodes)))
+        matrix = self.sensitivity(np.zeros(len(self.q_max)))
         return (matrix + matrix.T) / 2
 
 
@@ -75,6 +85,7 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
         return [stage.start], np.zeros(len(weights), bool)
     timeline = study.timeline
     nodes, model = timeline.nodes(stage), linear_model(stage.network)
+    node_of_terminal = stage.topology.node_of_point[timeline.terminals.start]
     parts = timeline.turning_ticks(stage, study.steps)
     ticks = np.concatenate(parts)
     x = model.impedance(nodes).imag
@@ -83,9 +94,9 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
         shares = dominant_mode(np.minimum(weights, 1e9) * counted, x)[1] + 1e-9 * counted
         shares /= shares.sum()
         # By reciprocity, one solve gives the mode's voltage as a linear function of every power.
-        size = stage.network.size + 1
+        size = stage.topology.size + 1
         reach = model.reach(np.bincount(nodes % size, shares, size))
-        by_factor = (timeline.demand(stage) @ reach.conj()).real
+        by_factor = (timeline.demand(stage) @ reach[node_of_terminal].conj()).real
         level, able, ever = [], [], np.zeros(len(nodes), bool)
         for part in parts:
             factors = timeline.factors(part)

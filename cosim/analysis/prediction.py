@@ -103,8 +103,8 @@ class Prediction:
         has_gain = case.is_known and not case.laws.of_kind("own step").any()
         drivers = [k for k in np.argsort(-shares, kind="stable")[:10] if shares[k] >= 0.001]
         known = [c for c in cases if c.is_known]
-        bus_v = [c.node_v[c.moment.network.node_of_bus] for c in known]
-        bare_v = [c.node_v_uncontrolled[c.moment.network.node_of_bus] for c in cases]
+        bus_v = [c.service_v for c in known]
+        bare_v = [c.service_v_uncontrolled for c in cases]
         violations = [advice.against_violation(known, sign) for sign in (1, -1) if known]
         equilibrium = {
             "v_pu": dict(zip(names, case.v, strict=True)),

@@ -36,10 +36,10 @@ class Case:
         self.moment, self.laws = moment, Laws(laws, moment.q_max, ever_able)
         self._zero = np.zeros(len(laws))
         self._before = self._zero if before is None else before.clip(-moment.q_max, moment.q_max)
-        self.node_v_uncontrolled = moment.node_voltages(self._zero)
+        self.service_v_uncontrolled = moment.service_v(self._zero)
         self.q = equilibrium(self.laws, moment.voltage, moment.sensitivity, self._before)
-        self.node_v = moment.node_voltages(self.q)
-        self.v = self.node_v[moment.nodes]
+        self.service_v = moment.service_v(self.q)
+        self.v = moment.voltage(self.q)
         self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
 
     def with_gammas(self, gammas: np.ndarray) -> None:
@@ -62,7 +62,7 @@ class Case:
         laws, voltage = self.laws, self.moment.voltage
         unknown = laws.of_kind("unknown") * laws.q_max
         overshoot = np.where(laws.of_kind("d2"), 1.0, np.maximum(laws.gammas, 1.0))
-        lowest_pu = min(np.nanmin(self.node_v), np.nanmin(self.node_v_uncontrolled))
+        lowest_pu = min(np.nanmin(self.service_v), np.nanmin(self.service_v_uncontrolled))
         floor_pu = min(CONTINUOUS_OPERATION_PU, lowest_pu - 0.05)
         low = np.minimum.reduce([self._zero, self._before, self.q])
         high = np.maximum.reduce([self._zero, self._before, self.q, unknown])
@@ -84,7 +84,7 @@ class Case:
 
         def holds(q: np.ndarray) -> bool:
             try:
-                return bool(np.nanmin(self.moment.node_voltages(q)) >= floor_pu)
+                return bool(np.nanmin(self.moment.service_v(q)) >= floor_pu)
             except PowerFlowError:
                 return False
 
@@ -118,8 +118,8 @@ class Case:
         found = [f"{what} ({listing(who, 3)})" for what, who in groups.items() if len(who)]
         if len({(i.plan.period, i.plan.offset % i.plan.period) for i in acting}) > 1:
             found.append("unequal clocks")
-        if self.moment.network.has_facts:
-            found.append("FACTS devices")
+        if reason := self.moment.study.feeder.needs_reference:
+            found.append(reason)
         if (self.moment.sensitivity(self.q).diagonal() < 0).any():
             found.append("a voltage that falls as q rises")
         return found

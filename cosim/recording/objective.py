@@ -1,12 +1,15 @@
 """F(q(t)) along a run."""
 
+import contextlib
+
 import numpy as np
 
 from cosim.analysis.laws import Law, law_of
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from cosim.tick.plant import Block
-from grid.flow.linear import linear_model
+from grid.errors import PowerFlowError
+from grid.flow.linear import LinearFlow
 
 
 class ObjectiveTrace:
@@ -18,15 +21,20 @@ class ObjectiveTrace:
         self._laws: list[Law] = []
 
     def __call__(self, block: Block, rows: slice) -> np.ndarray:
+        terminals = self._study.timeline.terminals
         if block.stage is not self._stage:
             self._stage = block.stage
             self._laws = [law_of(inverter, block.start) for inverter in self._study.inverters]
-        q, s = block.q_mvar[rows], block.s_uncontrolled[rows].copy()
+            self._flow = LinearFlow(block.stage.network, terminals)
+        q = block.q_mvar[rows]
         if any(law.kind == "unknown" for law in self._laws):
             return np.full(len(q), np.nan)
         # ½ qᵀXq + qᵀṽ is qᵀv at half of q.
-        np.add.at(s.T, block.nodes, 0.5j * q.T)
-        v = linear_model(block.stage.network).solve(s)[0][:, block.nodes]
+        s = terminals.with_inverters(block.s_uncontrolled[rows], block.p_mw[rows] + 0.5j * q)
+        readings = self._study.new_readings(len(q))
+        with contextlib.suppress(PowerFlowError):  # F needs no positive voltage
+            self._flow.solve(0, len(q), s, readings)
+        v = readings.inverter_v
         total = np.nansum(q * (v - [law.v_nom_pu for law in self._laws]), axis=1)
         for law, column in zip(self._laws, q.T, strict=True):
             distinct, back = np.unique(column, return_inverse=True)

@@ -45,13 +45,9 @@ class Statistics:
 
     def add(self, block: Block) -> None:
         start, q, q_max, v = block.start, block.q_mvar, block.q_max_mvar, block.v_pu
-        v_bare = block.node_v_uncontrolled[:, block.nodes]
-        buses = block.stage.network.node_of_bus
-        # Bus by bus in memory, which suits the reductions over rows and over columns alike.
-        self.controlled.add(start, block.node_v.T[buses].T, block.losses_mw)
-        self.uncontrolled.add(
-            start, block.node_v_uncontrolled.T[buses].T, block.losses_uncontrolled_mw
-        )
+        v_bare = block.uncontrolled.inverter_v
+        self.controlled.add(start, block.controlled)
+        self.uncontrolled.add(start, block.uncontrolled)
         self._v.add(start, v)
         self._v_bare.add(start, v_bare)
         self._q.add(start, q, v)

@@ -9,7 +9,6 @@ from cosim.analysis.laws import Law, law_of
 from cosim.errors import RunError
 from cosim.recording.statistics import Statistics
 from cosim.study.prepare import Study
-from grid.flow.linear import linear_model
 
 
 def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame]:
@@ -24,20 +23,12 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
 
 
 def _buses(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
-    network, labels = study.timeline.stage_at(tick).network, study.feeder.labels
-    tree, nodes = linear_model(network).tree, network.node_of_bus
-    bus_of_node = np.full(network.size + 1, -1)
-    bus_of_node[nodes[::-1]] = np.arange(len(nodes))[::-1]
-    bus_of_node[-1] = -1
-    parent = np.append(tree.parent, -1)[nodes]
-    while (unnamed := (parent >= 0) & (bus_of_node[parent] < 0)).any():
-        parent[unnamed] = tree.parent[parent[unnamed]]
-    fused = (bus_of_node[nodes] != np.arange(len(nodes))) & (nodes >= 0)
+    tree, labels = study.timeline.stage_at(tick).topology.tree, study.feeder.labels
     columns = {
         "bus": [str(label) for label in labels],
         "numbered": [isinstance(label, int) for label in labels],
-        "parent": np.where(fused, bus_of_node[nodes], bus_of_node[parent]),
-        "distance": np.append(tree.distance_km, np.nan)[nodes],
+        "parent": tree.parent,
+        "distance": tree.distance_km,
     }
     for suffix, tally in (("", statistics.controlled), ("_uncontrolled", statistics.uncontrolled)):
         columns |= {

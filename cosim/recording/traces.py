@@ -30,16 +30,16 @@ class Traces:
         names, buses = study.timeline.names, study.record_buses
         objective = ObjectiveTrace(study)
         signals: dict[str, tuple[list[str], Callable[[Block, slice], np.ndarray]]] = {
-            "v_pu": (names, lambda b, rows: b.node_v[rows][:, b.nodes]),
+            "v_pu": (names, lambda b, rows: b.v_pu[rows]),
             "q_mvar": (names, lambda b, rows: b.q_mvar[rows]),
             "q_max_mvar": (names, lambda b, rows: b.q_max_mvar[rows]),
             "p_mw": (names, lambda b, rows: b.p_mw[rows]),
-            "v_uncontrolled_pu": (names, lambda b, rows: b.node_v_uncontrolled[rows][:, b.nodes]),
+            "v_uncontrolled_pu": (names, lambda b, rows: b.uncontrolled.inverter_v[rows]),
             "bus_v_pu": (
                 [str(study.feeder.labels[k]) for k in buses],
-                lambda b, rows: b.node_v[rows][:, b.stage.network.node_of_bus[buses]],
+                lambda b, rows: b.controlled.gauge_v[rows][:, buses],
             ),
-            "losses_mw": (["losses_mw"], lambda b, rows: b.losses_mw[rows, None]),
+            "losses_mw": (["losses_mw"], lambda b, rows: b.controlled.losses_mw[rows, None]),
             "objective": (["objective"], lambda b, rows: objective(b, rows)[:, None]),
         }
         wanted = study.scenario.record.traces

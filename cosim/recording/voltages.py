@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.recording.envelope import Envelope
 from cosim.study.prepare import Study
+from grid.flow.readings import Readings
 
 
 class VoltageTally:
@@ -21,7 +22,9 @@ class VoltageTally:
         self._any_outside = self._unsolved = 0
         self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
 
-    def add(self, start: int, bus_v: np.ndarray, losses_mw: np.ndarray) -> None:
+    def add(self, start: int, readings: Readings) -> None:
+        # Bus by bus in memory, which suits the reductions over rows and over columns alike.
+        bus_v, losses_mw = np.asfortranarray(readings.gauge_v), readings.losses_mw
         low, high = np.fmin.reduce(bus_v), np.fmax.reduce(bus_v)
         self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
         extremes = np.c_[np.fmin.reduce(bus_v, axis=1), np.fmax.reduce(bus_v, axis=1)]

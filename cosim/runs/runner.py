@@ -150,7 +150,6 @@ class Run:
             solver = "linear"
         elif by_runpp and sum(by_runpp.values()) >= ticks:
             solver = "runpp"
-        supplied = np.array([stage.network.node_of_bus >= 0 for stage in study.timeline.stages])
         prediction = self._prediction and dict(self._prediction)
         notes = prediction.pop("notes") if prediction else study.findings.notes
         if prediction:
@@ -170,7 +169,7 @@ class Run:
             "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
             "inverters": len(study.inverters),
             "buses": len(study.feeder.labels),
-            "buses_cut_off": (supplied[:-1] & ~supplied[1:]).any(axis=0).sum(),
+            "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
             "distance_unit": "km" if study.feeder.has_lengths else "lines",
             "engine": study.scenario.run.engine,
             "solver": solver,

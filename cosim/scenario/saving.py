@@ -11,6 +11,7 @@ import tomli_w
 
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
+from grid.sources.pandapower.objects import save_net
 
 
 def to_toml(tables: dict[str, Any], folder: Path | None) -> str:
@@ -42,9 +43,7 @@ def to_toml(tables: dict[str, Any], folder: Path | None) -> str:
     if not isinstance(net := tables["grid"]["source"], str):
         tables["grid"]["source"] = "network.json"
         if folder:
-            import pandapower
-
-            pandapower.to_json(net, str(folder / "network.json"))
+            save_net(net, folder / "network.json")
     for kind, profile in tables.get("profiles", {}).items():
         if isinstance(profile, dict) and "data" in profile:
             data, profile["file"] = profile.pop("data"), f"{kind}_profile.parquet"

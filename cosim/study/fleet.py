@@ -3,10 +3,9 @@
 import hashlib
 import json
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from agents import Nameplate
 from cosim.scenario import model
@@ -15,6 +14,7 @@ from cosim.study.findings import Findings
 from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid import limits
 from grid.errors import InputError, listing, suggestion
+from grid.model.elements import Generator, Terminal
 from grid.model.feeder import Feeder
 
 DEFAULT_TIMEOUT_S = 30.0
@@ -25,9 +25,10 @@ ASSUMED_OVERSIZE = 1.1
 class Inverter:
     plan: Plan
     bus: int
-    """Its position in the bus table."""
-    sgen: int | None
-    """Its position in the sgen table, if the network had it."""
+    """Its position among the feeder's buses."""
+    terminals: Sequence[Terminal]
+    generator: Generator | None
+    """What it was in the network, if the network had it."""
     p_mw: float
     min_power_factor: float
     delay: int
@@ -65,23 +66,21 @@ class Specs:
 def build_fleet(
     scenario: model.Scenario, feeder: Feeder, specs: Specs, findings: Findings
 ) -> list[Inverter]:
-    sgen = feeder.net.sgen
-    names = feeder.element_names("sgen")
-    position = {name: k for k, name in enumerate(names)}
-    entries = {names[k]: ("fleet", model.Inverter()) for k in _adopted(scenario, feeder, findings)}
+    generators = {generator.name: generator for generator in feeder.generators}
+    entries = {name: ("fleet", model.Inverter()) for name in _adopted(scenario, feeder, findings)}
     for number, entry in enumerate(scenario.inverter, 1):
         key = f"inverter[{number}]"
         name = entry.name or f"pv{entry.bus}"
-        if entries.get(name, ("fleet",))[0] != "fleet" or (not entry.name and name in position):
+        if entries.get(name, ("fleet",))[0] != "fleet" or (not entry.name and name in generators):
             findings.problems.append(f'{key}.name: "{name}" is taken. Give it a name of its own.')
-        elif name not in position and (entry.bus is None or entry.s_mva is None):
-            others = dict.fromkeys([*names, *entries])
+        elif name not in generators and (entry.bus is None or entry.s_mva is None):
+            others = dict.fromkeys([*generators, *entries])
             hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
             if not findings.was_invalid("inverter", number - 1):
                 findings.problems.append(f'{key}: "{name}" is new, and needs bus and s_mva.{hint}')
         elif name == "time_s":
             findings.problems.append(f'{key}.name: "time_s" is the traces\' index. Choose another.')
-        elif name in position and not sgen.in_service.iloc[position[name]]:
+        elif name in generators and not generators[name].in_service:
             findings.problems.append(f'{key}: "{name}" is out of service in {feeder.name}.')
         else:
             entries[name] = (key, entry)
@@ -91,16 +90,14 @@ def build_fleet(
             "Adopt fewer in fleet.adopt."
         )
 
-    buses, ratings = feeder.bus_positions("sgen"), sgen.sn_mva.to_numpy(float, na_value=np.nan)
-    nominal, scaling = sgen.p_mw.to_numpy(float), sgen.scaling.to_numpy(float)
     inverters, unrated, idle = [], list[str](), list[str]()
     for name, (key, entry) in entries.items():
-        k = position.get(name)
+        generator = generators.get(name)
         bus, s_mva, p_mw = 0, entry.s_mva, entry.p_mw
-        if k is not None:
-            bus, p_mw = buses[k], nominal[k] * scaling[k] if p_mw is None else p_mw
-            if s_mva is None and not (s_mva := ratings[k]) > 0:
-                s_mva = ASSUMED_OVERSIZE * max(abs(nominal[k]), abs(p_mw))
+        if generator:
+            bus, p_mw = generator.bus, generator.s_mva.real if p_mw is None else p_mw
+            if s_mva is None and not (s_mva := generator.rating_mva) > 0:
+                s_mva = ASSUMED_OVERSIZE * max(abs(generator.nominal_mw), abs(p_mw))
                 (unrated if s_mva else idle).append(name)
         elif p_mw is None:
             findings.notes.append(f'Inverter "{name}" has no p_mw, so it makes no active power.')
@@ -108,43 +105,43 @@ def build_fleet(
             with findings.under(f"{key}.bus"):
                 bus = feeder.find_bus(entry.bus)
         if s_mva:
-            place = (int(bus), k, float(s_mva), float(p_mw or 0.0))
+            place = (int(bus), generator, float(s_mva), float(p_mw or 0.0))
             inverters.append(_inverter(name, key, entry, place, scenario, specs, findings))
-    adopted = [i for i in inverters if i.sgen is not None]
+    adopted = [i.generator for i in inverters if i.generator]
     remarks = {
         f"Without a rating in the network, these get {ASSUMED_OVERSIZE} times their p_mw": unrated,
         "Without a rating or any power, these get no agent": idle,
         "The agent replaces the q_mvar that the network gives to": [
-            i.name for i in adopted if sgen.q_mvar.iloc[i.sgen] != 0
+            g.name for g in adopted if g.s_mva.imag
         ],
         "Generators with no name or a shared one are named with their index": [
-            i.name for i in adopted if i.name != str(sgen.name.iloc[i.sgen]).strip()
+            g.name for g in adopted if g.renamed
         ],
     }
     findings.notes += [f"{text}: {listing(who)}." for text, who in remarks.items() if who]
     return inverters
 
 
-def _adopted(scenario: model.Scenario, feeder: Feeder, findings: Findings) -> list[int]:
-    sgen, adopt = feeder.net.sgen, scenario.fleet.adopt
-    chosen = sgen.in_service.to_numpy(bool) & (adopt != "none")
+def _adopted(scenario: model.Scenario, feeder: Feeder, findings: Findings) -> list[str]:
+    adopt = scenario.fleet.adopt
+    chosen = [g for g in feeder.generators if g.in_service and adopt != "none"]
     if isinstance(adopt, list):
-        types = sgen.type.fillna("").astype(str).str.strip()
-        chosen &= types.str.lower().isin([kind.lower() for kind in adopt]).to_numpy()
+        kinds = {generator.kind.lower(): generator.kind for generator in feeder.generators}
+        chosen = [g for g in chosen if g.kind.lower() in map(str.lower, adopt)]
         findings.problems += [
             f'fleet.adopt: no generator has the type "{kind}". '
-            + suggestion(kind, filter(None, types.unique()))
+            + suggestion(kind, filter(None, kinds.values()))
             for kind in adopt
-            if kind.lower() not in set(types.str.lower())
+            if kind.lower() not in kinds
         ]
-    return np.flatnonzero(chosen).tolist()
+    return [generator.name for generator in chosen]
 
 
 def _inverter(
     name: str,
     key: str,
     entry: model.Inverter,
-    place: tuple[int, int | None, float, float],
+    place: tuple[int, Generator | None, float, float],
     scenario: model.Scenario,
     specs: Specs,
     findings: Findings,
@@ -157,7 +154,7 @@ def _inverter(
         owner = "fleet" if getattr(entry, option) is None else key
         return findings.ticks(setting(option), step_s, f"{owner}.{option}")
 
-    bus, sgen, s_mva, p_mw = place
+    bus, generator, s_mva, p_mw = place
     step_s = scenario.run.step_s
     period = ticks("period_s") or 1
     control = agent_keys.merge(scenario.control, entry.control or {})
@@ -168,7 +165,8 @@ def _inverter(
     return Inverter(
         Plan(name, nameplate, step_s, period, ticks("offset_s"), {0: spec}),
         bus,
-        sgen,
+        [Terminal(bus)],
+        generator,
         p_mw,
         setting("min_power_factor") or 0.0,
         ticks("delay_s"),

@@ -15,14 +15,15 @@ from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
 from cosim.study.timeline import Timeline
 from cosim.study.window import Window, find_window
 from grid.errors import InputError, listing
-from grid.flow.linear import linear_model
-from grid.flow.solver import AcFlow, Flow, LinearFlow
+from grid.flow.linear import LinearFlow, linear_model, not_linear
+from grid.flow.readings import Readings
+from grid.flow.solver import AcFlow, Flow
+from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
-from grid.model.network import Network
+from grid.model.network import Network, network_of
 from grid.profiles.reader import MEGAWATTS, read_profile
 from grid.profiles.series import Profile
 from grid.sources.load import load_feeder
-from grid.sources.pandapower.files import own_profiles
 
 
 @dataclass
@@ -53,9 +54,13 @@ class Study:
         return max(inverter.plan.period + inverter.delay for inverter in self.inverters)
 
     def new_flow(self, network: Network) -> Flow:
-        if self.scenario.grid.model == "linear":
-            return LinearFlow(network)
-        return AcFlow(network, always_runpp=self.scenario.grid.solver == "runpp")
+        grid, terminals = self.scenario.grid, self.timeline.terminals
+        if grid.model == "linear":
+            return LinearFlow(network, terminals)
+        return AcFlow(network, terminals, by_reference=grid.solver == "runpp")
+
+    def new_readings(self, rows: int) -> Readings:
+        return Readings.empty(rows, len(self.feeder.buses.gauges), len(self.inverters))
 
 
 def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -82,9 +87,15 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         table_keys = ("base_kv", "slack_bus", "load_power_factor", "decimal")
         if not any(findings.was_invalid("grid", key) for key in table_keys):
             for_tables = {key: getattr(grid, key) for key in table_keys}
-            feeder = load_feeder(grid.source, grid.options, **for_tables)
+            loaded = load_feeder(grid.source, grid.options, **for_tables)
+            dead = np.flatnonzero(~network_of(loaded).topology.bus_supplied)
+            feeder = loaded
+            if len(dead):
+                without = listing(feeder.labels[k] for k in dead)
+                findings.notes.append(f"Buses without supply have no voltage: {without}.")
     if feeder is not None:
         findings.notes += feeder.notes
+        findings.warnings += feeder.warnings
         with findings.under("fleet.adopt"):
             inverters = build_fleet(scenario, feeder, specs, findings)
             if not inverters and not scenario.inverter:
@@ -95,7 +106,12 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
                 )
     if not inverters and (scenario.control or not scenario.inverter):
         specs(scenario.control, "control")
+    own = _own_profiles(scenario, feeder, findings)
     profiles = _read_profiles(scenario, feeder, inverters, findings)
+    if own is None or profiles is None:
+        profiles = None
+    else:
+        profiles = {kind: found.profile for kind, found in own.items()} | profiles
     window = Window(10**9, {}, None)
     if profiles is not None:
         with findings.under("run"):
@@ -105,8 +121,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
 
     stages = build_stages(scenario, feeder, inverters, window.steps, specs, findings)
     check_hosts(inverters, scenario.run.engine, findings)
-    reasons = (stage.network.needs_runpp for stage in stages)
-    if grid.model == "linear" and (reason := next(filter(None, reasons), None)):
+    if grid.model == "linear" and (reason := not_linear(feeder)):
         findings.problems.append(
             f'grid.model: the linear model has no {reason}, and {feeder.name} has. Use "ac".'
         )
@@ -121,8 +136,10 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         findings.notes.append("On a mesh, the linear model uses the series impedances' inverse.")
     timeline = Timeline(feeder, inverters, stages, scenario.run.step_s)
     for kind, profile in profiles.items():
-        in_mw = kind != "simbench" and getattr(scenario.profiles, kind).unit in MEGAWATTS
-        with findings.under(f"profiles.{kind}"):
+        if own and kind in own:
+            timeline.follow_own(own[kind], window.offsets_s[kind])
+        else:
+            in_mw = getattr(scenario.profiles, kind).unit in MEGAWATTS
             timeline.follow(kind, profile, window.offsets_s[kind], in_mw, findings)
     varying = _survey(timeline, window.steps, findings)
     return Study(
@@ -139,21 +156,33 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
     )
 
 
+def _own_profiles(
+    scenario: Scenario, feeder: Feeder | None, findings: Findings
+) -> dict[str, OwnProfile] | None:
+    """Those that came with the network, by the key that asks for them. None if that fails."""
+    if not scenario.profiles.simbench:
+        if feeder is not None and feeder.own_profiles:
+            findings.notes.append("The grid's own profiles are off (profiles.simbench).")
+        return {}
+    if feeder is not None:
+        with findings.under("profiles.simbench"):
+            if "simbench" not in feeder.own_profiles:
+                raise InputError(
+                    f"{feeder.name} carries no profiles. Remove the key, "
+                    'or use a "simbench:CODE" grid.'
+                )
+            return {"simbench": feeder.own_profiles["simbench"]()}
+    return None
+
+
 def _read_profiles(
     scenario: Scenario,
     feeder: Feeder | None,
     inverters: list[Inverter],
     findings: Findings,
 ) -> dict[str, Profile] | None:
-    """SimBench's come first, so that the scenario's own take precedence. None if any fails."""
+    """None if any fails."""
     profiles, wanted = {}, 0
-    if scenario.profiles.simbench:
-        wanted += 1
-        if feeder is not None:
-            with findings.under("profiles.simbench"):
-                profiles["simbench"] = own_profiles(feeder)
-    elif feeder is not None and len(feeder.net.get("profiles", ())):
-        findings.notes.append("The grid's own profiles are off (profiles.simbench).")
     for kind in ("pv", "load"):
         if (options := getattr(scenario.profiles, kind)) is None:
             continue
@@ -170,7 +199,7 @@ def _read_profiles(
                 raise InputError("a scale of 0 leaves nothing of the profile. Remove the profile.")
             names = [inverter.name for inverter in inverters]
             if kind == "load" and feeder is not None:
-                names = feeder.element_names("load")
+                names = [load.name for load in feeder.loads]
             profiles[kind] = read_profile(options, kind, names)
             findings.notes += profiles[kind].notes
     return profiles if len(profiles) == wanted else None
@@ -202,7 +231,9 @@ def _survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             f"No inverter ever makes more than {100 * peak:.2g} % of its rating. Unless it is "
             "night, check the profile's scale and unit: a cell such as 50% is already 0.5."
         )
-    if (held := timeline.nodes(timeline.stages[0]) >= timeline.stages[0].network.free).any():
+    topology, terminals = timeline.stages[0].topology, timeline.terminals
+    first_points = terminals.start[terminals.first_of_inverter[:-1]]
+    if (held := topology.node_of_point[first_points] >= topology.free).any():
         findings.notes.append(f"On a substation's bus, q moves no voltage: {listing(names[held])}.")
     if overloaded.any():
         findings.warnings.append(

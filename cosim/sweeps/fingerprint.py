@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
 
 from agents.registry import BUILT_IN, PluginError, find_agent, load_object
 from cosim._version import VERSION
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import controls, move_paths
 from cosim.sweeps.parcel import Parcel
+from grid.sources.pandapower.objects import is_net, net_content
 
 _TRUSTED = {"agents", *sys.stdlib_module_names}
 
@@ -41,7 +41,7 @@ class Fingerprints:
         return self._files[path]
 
     def of(self, value: Any) -> str:
-        if isinstance(value, dict) and not isinstance(value, pandapowerNet):
+        if isinstance(value, dict) and not is_net(value):
             return _hash(sorted((str(key), self.of(item)) for key, item in value.items()))
         if isinstance(value, list | tuple):
             return _hash([self.of(item) for item in value])
@@ -58,8 +58,8 @@ def _hash(value: Any) -> str:
 
 
 def _content(value: Any) -> Any:
-    if isinstance(value, pandapowerNet):
-        return {key: item for key, item in value.items() if not key.startswith(("_", "res_"))}
+    if is_net(value):
+        return net_content(value)
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.to_csv()
     if isinstance(value, np.ndarray):

@@ -15,8 +15,9 @@ from cosim.errors import RunError
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from cosim.tick.interrupts import uninterrupted
+from grid.compiling import compiled
 from grid.errors import PowerFlowError
-from grid.flow import kernel
+from grid.flow.readings import Readings
 from grid.flow.solver import AcFlow, Flow
 from grid.model.network import Network
 
@@ -27,11 +28,10 @@ BLOCK_ROWS = 32
 
 @dataclass
 class Block:
-    """Consecutive ticks of one stage, a row each. Columns are inverters or nodes."""
+    """Consecutive ticks of one stage, a row each. Columns are inverters, unless noted."""
 
     start: int
     stage: Stage
-    nodes: np.ndarray
     p_mw: np.ndarray
     q_max_mvar: np.ndarray
     setpoint_mvar: np.ndarray
@@ -39,10 +39,9 @@ class Block:
     q_mvar: np.ndarray
     noise_pu: np.ndarray
     s_uncontrolled: np.ndarray
-    node_v: np.ndarray
-    node_v_uncontrolled: np.ndarray
-    losses_mw: np.ndarray
-    losses_uncontrolled_mw: np.ndarray
+    """By terminal."""
+    controlled: Readings
+    uncontrolled: Readings
 
     def __len__(self) -> int:
         return len(self.q_mvar)
@@ -53,14 +52,15 @@ class Block:
 
     @property
     def v_pu(self) -> np.ndarray:
-        return self.node_v[:, self.nodes]
+        return self.controlled.inverter_v
 
     @property
     def v_seen_pu(self) -> np.ndarray:
         return np.nan_to_num(self.v_pu + self.noise_pu)
 
     def head(self, rows: int) -> "Block":
-        return replace(self, **{f.name: getattr(self, f.name)[:rows] for f in fields(self)[3:]})
+        by_row = [field.name for field in fields(self) if field.name not in ("start", "stage")]
+        return replace(self, **{name: getattr(self, name)[:rows] for name in by_row})
 
 
 class Plant:
@@ -73,9 +73,9 @@ class Plant:
         self._row = self._rows = 0
         self._network: Network | None = None
         self._flows: list[Flow] = []
-        self._runpp_rows: Counter[str] = Counter()
         inverters = study.inverters
         self._delays = np.array([inverter.delay for inverter in inverters])
+        self._first_terminal = study.timeline.terminals.first_of_inverter
         self._columns = np.arange(len(inverters))
         depth = min(int(self._delays.max()), study.steps)
         self._delays = np.minimum(self._delays, depth)
@@ -96,12 +96,12 @@ class Plant:
         if (ring := self._in_transit) is not None:
             ring[self.tick % len(ring)] = due
             due = ring[(self.tick - self._delays) % len(ring), self._columns]
-        kernel.inject(row, due, block.q_max_mvar, block.nodes, block.q_mvar, self._s)
+        _inject(row, due, block.q_max_mvar, self._first_terminal, block.q_mvar, self._s)
         try:
-            self._solve(row, row + 1, self._s, block.node_v, block.losses_mw)
+            self._flows[0].solve(row, row + 1, self._s, block.controlled)
         except PowerFlowError:
             raise self._divergence() from None
-        v = block.node_v[row][block.nodes]
+        v = self._v_pu[row]
         if self._disturbed:
             v = np.nan_to_num(v + block.noise_pu[row])  # a dead bus reads 0
         self._row = row + 1
@@ -115,37 +115,34 @@ class Plant:
         rows = 1
         if stage is None:
             stage = timeline.stage_at(self.tick)
-            most = max(BLOCK_ROWS, BLOCK_VALUES // (stage.network.size + len(study.inverters)))
+            most = max(
+                BLOCK_ROWS,
+                BLOCK_VALUES // (len(study.feeder.buses.gauges) + len(timeline.terminals)),
+            )
             rows = min(most, timeline.end_of(stage, study.steps) - self.tick)
-        if stage.network is not self._network:
-            self._runpp_rows = self.runpp_rows
-            self._network = stage.network
-            self._flows = [study.new_flow(stage.network) for _ in range(2)]
-            self._solve = self._flows[0].solve
+        if (network := stage.network) is not self._network:
+            self._network = network
+            for flow in self._flows:
+                flow.change_to(network)
+            self._flows = self._flows or [study.new_flow(network) for _ in range(2)]
         s, p, q_max = timeline.conditions(stage, np.arange(self.tick, self.tick + rows), p_mw)
-        nodes = timeline.nodes(stage)
         setpoint, q, noise = np.zeros((3, *p.shape))
         for k, sigma, generator in self._noise:
             noise[:, k] = sigma * generator.standard_normal(rows)
-        v, v_uncontrolled = np.full((2, *s.shape), np.nan)
-        losses, losses_uncontrolled = np.full((2, rows), np.nan)
         self._block = Block(
-            self.tick,
-            stage,
-            nodes,
-            p,
-            q_max,
-            setpoint,
-            q,
-            noise,
-            s,
-            v,
-            v_uncontrolled,
-            losses,
-            losses_uncontrolled,
+            start=self.tick,
+            stage=stage,
+            p_mw=p,
+            q_max_mvar=q_max,
+            setpoint_mvar=setpoint,
+            q_mvar=q,
+            noise_pu=noise,
+            s_uncontrolled=s,
+            controlled=study.new_readings(rows),
+            uncontrolled=study.new_readings(rows),
         )
-        self._s = s.copy()
-        self._disturbed = bool(self._noise) or bool((nodes < 0).any())
+        self._s, self._v_pu = s.copy(), self._block.v_pu
+        self._disturbed = bool(self._noise) or not timeline.supplied(stage).all()
         self._rows = rows
 
     def flush(self) -> None:
@@ -160,37 +157,32 @@ class Plant:
 
     def _solve_uncontrolled(self, block: Block) -> None:
         """Once for each run of equal rows. A row without a solution stays NaN."""
-        s, v, losses = block.s_uncontrolled, block.node_v_uncontrolled, block.losses_uncontrolled_mw
+        s, readings = block.s_uncontrolled, block.uncontrolled
         fresh = np.r_[True, (s[1:] != s[:-1]).any(axis=1)]
         if not fresh.all():
-            s, v, losses = s[fresh], v[fresh], losses[fresh]
+            s, readings = s[fresh], readings[fresh]
         start = 0
         while start < len(s):
             with contextlib.suppress(PowerFlowError):
-                self._flows[1].solve(start, len(s), s, v, losses)
-            unsolved = np.flatnonzero(np.isnan(losses[start:]))
+                self._flows[1].solve(start, len(s), s, readings)
+            unsolved = np.flatnonzero(np.isnan(readings.losses_mw[start:]))
             start += unsolved[0] + 1 if len(unsolved) else len(s)
         if not fresh.all():
-            repeat = np.cumsum(fresh) - 1
-            block.node_v_uncontrolled[:], block.losses_uncontrolled_mw[:] = (
-                v[repeat],
-                losses[repeat],
-            )
+            block.uncontrolled.values[:] = readings.values[np.cumsum(fresh) - 1]
 
     @property
     def runpp_rows(self) -> Counter[str]:
         """The ticks that went to ``runpp``, by the reason."""
-        if self._flows and isinstance(self._flows[0], AcFlow):
-            return self._runpp_rows + self._flows[0].runpp_rows
-        return self._runpp_rows
+        flow = self._flows[0] if self._flows else None
+        return flow.reference_rows if isinstance(flow, AcFlow) else Counter()
 
     def _divergence(self) -> RunError:
         block, row = self._block, self._row
         s = block.s_uncontrolled[row : row + 1]
         try:
-            self._flows[1].solve(0, 1, s, np.empty(s.shape), np.empty(1))
+            self._flows[1].solve(0, 1, s, self.study.new_readings(1))
         except PowerFlowError:
-            net_load = -s[0, :-1].sum()
+            net_load = -s.sum()
             cause = (
                 f"It has none without control either: a net load of {net_load.real:.3g} MW and "
                 f"{net_load.imag:.3g} Mvar is likely more than the feeder can carry. Check "
@@ -204,3 +196,19 @@ class Plant:
             )
         time_s = self.tick * self.study.step_s
         return RunError(f"The power flow found no solution at t = {time_s:.10g} s. {cause}")
+
+
+@compiled
+def _inject(
+    row: int,
+    setpoints: np.ndarray,
+    q_max: np.ndarray,
+    first_terminal: np.ndarray,
+    q: np.ndarray,
+    s: np.ndarray,
+) -> None:
+    """Clip a row's setpoints to Ω, note them in ``q`` and add them to the terminals' powers."""
+    for k in range(len(setpoints)):
+        q[row, k] = min(max(setpoints[k], -q_max[row, k]), q_max[row, k])
+        for t in range(first_terminal[k], first_terminal[k + 1]):
+            s[row, t] += 1j * (q[row, k] / (first_terminal[k + 1] - first_terminal[k]))

@@ -1,106 +1,304 @@
-"""The compiled inner loops of a tick. Everything is in p.u. on 1 MVA, so powers are in MVA."""
+"""The compiled power flow, for one phase or three. All is in p.u. on 1 MVA.
+
+The network is linear, Y V = I₀ + I(V), and only the terminals' currents I are not. With T the
+tangent of I at some earlier voltage, we iterate
+
+    V ← (Y − T)⁻¹ (I₀ + I(V) − T V),
+
+which is Newton's method with a frozen Jacobian. T is taken anew only when that grows slow.
+Nodes that lie on no terminal's way to the end of the elimination are left out until the end.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from grid.compiling import compiled
+from grid.flow.blocks import Factors, backward, factorise, forward, times
+from grid.flow.currents import (
+    CONSTANT,
+    along,
+    band_of,
+    current,
+    power,
+    power_slope,
+    scaled,
+    squared,
+)
 
 TOLERANCE_PU = 1e-10
 MISMATCH_MVA = 1e-8
-MAX_ITERATIONS = 80
-V, LAST_V, WORK, LAST_POWER, POWER_MOVE = range(5)
-"""The rows of a solver's state."""
+ROUNDING = 1e-12
+"""Of the largest admittance: what rounding adds to a mismatch."""
+NEWTON_ITERATIONS = 30
+SLOW = 0.1
+"""An iteration that leaves more than this of the last change calls for a new tangent."""
+FAR_PU = 0.1
+"""So does one that moves a voltage by this much."""
+LATCH_AFTER = 12
+"""Iterations after which a terminal stays in its band, since some laws jump at an edge."""
+STIFFNESS = 1e3
+"""Of a node's own admittance: the Q per p.u. with which a generator answers in one iteration."""
+HOLDING_PASSES = 5
+"""Each brings a generator's voltage closer by `STIFFNESS`, in a solve of the tangent."""
+
+TERMINAL = np.dtype(
+    [
+        ("start", np.uint32),
+        ("end", np.uint32),
+        ("law", np.uint32),
+        ("band", np.uint32),
+        ("per_rated", float),
+        ("u", complex),
+        ("held_mvar", float),
+    ]
+)
+HOLDER = np.dtype(
+    [
+        ("terminal", np.int64),
+        ("v_pu", float),
+        ("stiffness", float),
+        ("direction", complex),
+        ("error_pu", float),
+    ]
+)
+ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("slot", np.int64), ("y", complex)])
 
 
-@njit(cache=True)
-def inject(
-    row: int,
-    setpoints: np.ndarray,
-    q_max: np.ndarray,
-    nodes: np.ndarray,
-    q: np.ndarray,
-    s: np.ndarray,
-) -> None:
-    """Clip a row's setpoints to Ω, note them in ``q`` and add them to the node powers ``s``."""
-    for i in range(len(nodes)):
-        q[row, i] = min(max(setpoints[i], -q_max[row, i]), q_max[row, i])
-        s[row, nodes[i]] += 1j * q[row, i]
+class System(NamedTuple):
+    """A network and its terminals. Nodes are in the order of elimination, with the ground last."""
+
+    factors: Factors
+    first_active: int
+    entries: np.ndarray
+    source_current: np.ndarray
+    terminals: np.ndarray
+    terminal_slots: np.ndarray
+    """Of start-start, end-end, start-end and end-start."""
+    tangents: np.ndarray
+    laws: np.ndarray
+    holders: np.ndarray
+    """The terminals that hold a voltage."""
+    v: np.ndarray
+    v_base: np.ndarray
+    """(Y − T)⁻¹ I₀, and the held voltages."""
+    work: np.ndarray
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"}, inline="always")
-def _extrapolate(power: np.ndarray, state: np.ndarray, free: int) -> None:
-    """Move V as it moved last time, as far as the powers repeat their last move."""
-    along, size = 0.0, 1e-24
+@compiled
+def injected(system: System, terminal: np.void, s_mva: complex, latched: bool) -> complex:
+    if terminal["law"] == CONSTANT:
+        return complex(s_mva.real, s_mva.imag + terminal["held_mvar"])
+    law = system.laws[terminal["law"]]
+    v_pu = math.sqrt(squared(terminal["u"])) * terminal["per_rated"]
+    if not latched:
+        terminal["band"] = band_of(law, v_pu)
+    return power(law, terminal["band"], s_mva, v_pu)
+
+
+@compiled
+def take_voltages(system: System) -> float:
+    """Note the voltage across each terminal. Returns the square of the largest change."""
+    v, change = system.v, 0.0
+    for terminal in system.terminals:
+        u = v[terminal["start"]] - v[terminal["end"]]
+        moved = squared(u - terminal["u"])
+        change = change if moved <= change else moved if moved == moved else math.inf
+        terminal["u"] = u
+    return change
+
+
+@compiled
+def take_tangents(system: System, s_mva: np.ndarray, latched: bool) -> bool:
+    """Linearise each current at the present voltages, and factorise."""
+    tangents = system.tangents
+    for t, terminal in enumerate(system.terminals):
+        u = terminal["u"]
+        size = math.sqrt(squared(u))
+        if size == 0:
+            tangents[t, 0] = tangents[t, 1] = 0
+            continue
+        turning = current(injected(system, terminal, s_mva[t], latched), u) * scaled(u, 1 / size**2)
+        growing = 0j
+        if terminal["law"] != CONSTANT:
+            law, per_rated = system.laws[terminal["law"]], terminal["per_rated"]
+            slope = power_slope(law, terminal["band"], s_mva[t], size * per_rated)
+            growing = scaled(current(slope, u), per_rated / size)
+        tangents[t, 0] = scaled(growing, u.real) - turning
+        tangents[t, 1] = scaled(growing, u.imag) + 1j * turning
+    for holder in system.holders:
+        t = holder["terminal"]
+        u = system.terminals[t]["u"]
+        holder["direction"] = direction = scaled(u, 1 / math.sqrt(squared(u)))
+        answer = _answer(holder, 1.0)
+        tangents[t, 0] -= scaled(answer, direction.real)
+        tangents[t, 1] -= scaled(answer, direction.imag)
+    return refactorise(system)
+
+
+@compiled
+def _answer(holder: np.void, error_pu: float) -> complex:
+    """The current with which a generator meets a voltage that is too low by ``error_pu``."""
+    return scaled(-1j * holder["direction"], holder["stiffness"] * error_pu / holder["v_pu"])
+
+
+@compiled
+def refactorise(system: System) -> bool:
+    """Factorise Y − T. False on the unstable side of a voltage collapse."""
+    blocks, base, free = system.factors.blocks, system.v_base, len(system.factors.starts) - 1
+    for k in range(len(blocks)):
+        blocks[k, 0] = blocks[k, 1] = 0
     for i in range(free):
-        move, before = power[i] - state[LAST_POWER, i], state[POWER_MOVE, i]
-        along += move.real * before.real + move.imag * before.imag
-        size += before.real**2 + before.imag**2
-        state[LAST_POWER, i], state[POWER_MOVE, i] = power[i], move
-    share = along / size if abs(along) < 1.5 * size else 0.0
-    for i in range(free):
-        move = state[V, i] - state[LAST_V, i]
-        state[LAST_V, i] = state[V, i]
-        state[V, i] += complex(share * move.real, share * move.imag)
+        base[i] = system.source_current[i]
+    for entry in system.entries:
+        blocks[entry["slot"], 0] += entry["y"]
+        blocks[entry["slot"], 1] += 1j * entry["y"]
+        if entry["row"] < free <= entry["column"]:
+            base[entry["row"]] -= entry["y"] * base[entry["column"]]
+    for t in range(len(system.terminals)):
+        for corner in range(4):
+            sign, slot = -1.0 if corner < 2 else 1.0, system.terminal_slots[t, corner]
+            blocks[slot, 0] += scaled(system.tangents[t, 0], sign)
+            blocks[slot, 1] += scaled(system.tangents[t, 1], sign)
+    upright = factorise(system.factors)
+    forward(system.factors, base, 0)
+    backward(system.factors, base, 0, free)
+    return upright
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
-def solve_rows(
-    start: int,
-    stop: int,
-    s: np.ndarray,
-    vm: np.ndarray,
-    losses: np.ndarray,
-    state: np.ndarray,
-    index: np.ndarray,
-    value: np.ndarray,
-    counts: np.ndarray,
-) -> int:
-    """Solve rows of node powers by V ← Y⁻¹ (conj(S/V) − I₀), each from the last row's V.
+@compiled
+def _clear(system: System, first: int, stop: int) -> None:
+    for i in range(first, stop):
+        system.work[i] = 0
 
-    Returns the first row that did not converge or failed the residual check, or ``stop``.
-    `grid.flow.solver.pack` lays out the last three arguments; they are few because each array
-    handed to compiled code costs time on every tick.
+
+@compiled
+def _solve_active(system: System) -> None:
+    free = len(system.factors.starts) - 1
+    forward(system.factors, system.work, system.first_active)
+    backward(system.factors, system.work, system.first_active, free)
+    _clear(system, free, len(system.work))
+
+
+@compiled
+def _iterate(system: System, s_mva: np.ndarray, latched: bool) -> float:
+    """One iteration. Returns the square of the largest change across a terminal."""
+    work, terminals = system.work, system.terminals
+    _clear(system, system.first_active, len(work))
+    for t, terminal in enumerate(terminals):
+        u = terminal["u"]
+        rest = current(injected(system, terminal, s_mva[t], latched), u)
+        rest -= times(system.tangents, t, u)
+        work[terminal["start"]] += rest
+        work[terminal["end"]] -= rest
+    for holder in system.holders:
+        terminal = terminals[holder["terminal"]]
+        error_pu = holder["v_pu"] - math.sqrt(squared(terminal["u"]))
+        work[terminal["start"]] += _answer(holder, error_pu)
+        holder["error_pu"] = error_pu + along(holder["direction"], terminal["u"])
+    _solve_active(system)
+    for i in range(system.first_active, len(work)):
+        system.v[i] = system.v_base[i] + work[i]
+    change = take_voltages(system)
+    for holder in system.holders:
+        terminal = terminals[holder["terminal"]]
+        left_pu = holder["error_pu"] - along(holder["direction"], terminal["u"])
+        terminal["held_mvar"] += holder["stiffness"] * left_pu
+        change = max(change, left_pu**2)
+    return change
+
+
+@compiled
+def complete(system: System) -> None:
+    """The voltages of the nodes that the iterations leave out."""
+    _clear(system, 0, system.first_active)
+    backward(system.factors, system.work, 0, system.first_active)
+    for i in range(system.first_active):
+        system.v[i] = system.v_base[i] + system.work[i]
+
+
+@compiled
+def _take_mismatch(system: System, s_mva: np.ndarray) -> None:
+    """Leave in ``work`` the current that is left over at each node."""
+    work = system.work
+    for i in range(len(work)):
+        work[i] = system.source_current[i]
+    for entry in system.entries:
+        work[entry["row"]] -= entry["y"] * system.v[entry["column"]]
+    for t, terminal in enumerate(system.terminals):
+        own = current(injected(system, terminal, s_mva[t], True), terminal["u"])
+        work[terminal["start"]] += own
+        work[terminal["end"]] -= own
+
+
+@compiled
+def take_held_mvar(system: System, s_mva: np.ndarray) -> None:
+    """Give each generator the Q that is missing at its node, at the present voltages."""
+    _take_mismatch(system, s_mva)
+    for holder in system.holders:
+        terminal = system.terminals[holder["terminal"]]
+        left_over = terminal["u"] * system.work[terminal["start"]].conjugate()
+        terminal["held_mvar"] -= left_over.imag
+        system.work[terminal["start"]] = left_over.real
+
+
+@compiled
+def _is_balanced(system: System, s_mva: np.ndarray) -> bool:
+    """Whether Y itself confirms the solution, since the factors are made without pivoting."""
+    take_held_mvar(system, s_mva)
+    largest = 0.0
+    for entry in system.entries:
+        largest = max(largest, squared(entry["y"]))
+    allowed = (MISMATCH_MVA + ROUNDING * math.sqrt(largest)) ** 2
+    for i in range(len(system.factors.starts) - 1):  # noqa: SIM110 (numba has no generators)
+        if not squared(system.work[i]) < allowed:
+            return False
+    return True
+
+
+@compiled
+def solve(system: System, s_mva: np.ndarray, patience: int) -> bool:
+    """Solve for the terminals' powers, from the last voltages.
+
+    With ``patience``, that many iterations keep the present tangent however slow they are.
+    Without, a tangent beyond a voltage collapse is a failure: it leads to the low solution.
     """
-    free, lower_end, upper_end, admittance_end = counts[0], counts[1], counts[2], counts[3]
-    v, work = state[V], state[WORK]
-    nodes = len(v)
-    source = value[admittance_end:]
-    pivot = source[free:]
-    shunt = pivot[free:]
-    slack = shunt[nodes:]
-    for row in range(start, stop):
-        power = s[row]
-        _extrapolate(power, state, free)
-        change = 1.0
-        for _ in range(MAX_ITERATIONS):
-            for i in range(free):
-                scale = 1.0 / (v[i].real ** 2 + v[i].imag ** 2)
-                current = power[i].conjugate() * v[i]
-                work[i] = complex(current.real * scale, current.imag * scale) - source[i]
-            for k in range(lower_end):
-                work[index[k, 0]] -= value[k] * work[index[k, 1]]
-            for i in range(free):
-                work[i] *= pivot[i]
-            for k in range(lower_end, upper_end):
-                work[index[k, 0]] -= value[k] * work[index[k, 1]]
-            change = 0.0
-            for i in range(free):
-                step = work[i] - v[i]
-                change = max(change, step.real**2 + step.imag**2)
-                v[i] = work[i]
-            if change < TOLERANCE_PU**2:
-                break
-        if not change < TOLERANCE_PU**2:
-            return row
-        work[:] = 0
-        for k in range(upper_end, admittance_end):
-            work[index[k, 0]] += value[k] * v[index[k, 1]]
-        lost = 0.0
-        for i in range(nodes):
-            injected = v[i] * work[i].conjugate()
-            miss = injected - power[i]
-            if i < free and not miss.real**2 + miss.imag**2 < slack[i].real:
-                return row
-            square = v[i].real ** 2 + v[i].imag ** 2
-            lost += injected.real - shunt[i].real * square
-            vm[row, i] = np.sqrt(square)
-        losses[row] = lost
-    return stop
+    last, fresh = math.inf, False
+    for iteration in range(patience + NEWTON_ITERATIONS):
+        latched = iteration >= patience + LATCH_AFTER
+        change = _iterate(system, s_mva, latched)
+        if change < TOLERANCE_PU**2:
+            complete(system)
+            return not (fresh or patience) or _is_balanced(system, s_mva)
+        if change == math.inf:
+            return False
+        if iteration + 1 >= patience and change > min(SLOW**2 * last, FAR_PU**2):
+            fresh = True
+            if not take_tangents(system, s_mva, latched) and not patience:
+                return False
+        last = change
+    return False
+
+
+@compiled
+def respond(system: System, first: int, stop: int, s_mva: complex) -> None:
+    """Leave in ``work`` the tangent's ΔV, at the active nodes, for more power at some terminals."""
+    work = system.work
+    for holder in system.holders:
+        holder["error_pu"] = 0.0
+    for _ in range(HOLDING_PASSES if len(system.holders) else 1):
+        _clear(system, system.first_active, len(work))
+        for terminal in system.terminals[first:stop]:
+            more = injected(system, terminal, s_mva, True) - 1j * terminal["held_mvar"]
+            more = current(more, terminal["u"])
+            work[terminal["start"]] += more
+            work[terminal["end"]] -= more
+        for holder in system.holders:
+            work[system.terminals[holder["terminal"]]["start"]] += _answer(
+                holder, holder["error_pu"]
+            )
+        _solve_active(system)
+        for holder in system.holders:
+            node = system.terminals[holder["terminal"]]["start"]
+            holder["error_pu"] -= along(holder["direction"], work[node])

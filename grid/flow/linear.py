@@ -1,39 +1,57 @@
-"""The paper's linear model: R, X and the tree that they come from."""
+"""The paper's linear model of a balanced feeder: R, X, and the flow that they give."""
 
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from grid.model.network import Network
+from grid.errors import PowerFlowError
+from grid.flow.readings import Readings
+from grid.model.feeder import Feeder
+from grid.model.network import KEPT, Network
+from grid.model.terminals import Terminals
+
+_COLUMNS_AT_ONCE = 16
 
 
-class Tree(NamedTuple):
-    """Each node's parent on its shortest way to a substation (−1 there), and that way's length."""
-
-    parent: np.ndarray
-    distance_km: np.ndarray
+def not_linear(feeder: Feeder) -> str | None:
+    """What the feeder has and the linear model has not, if anything."""
+    lacking = {
+        "phases": not feeder.balanced,
+        "voltage-controlled generators": any(
+            t.holds_pu for e in feeder.others for t in e.terminals
+        ),
+        "voltage-dependent loads": bool(feeder.bus_laws),
+    }
+    return feeder.needs_reference or next((what for what, has in lacking.items() if has), None)
 
 
 class LinearModel:
     """v = v₀ + R p + X q, where R + jX inverts the Laplacian of the series admittances.
 
     On a tree that gives the paper's sums over shared paths, transformers included. v₀ is the
-    voltage without load, which carries the taps, shunts and line charging.
+    voltage without load, which carries the taps, shunts and line charging. Vectors run over
+    the nodes, and then the ground, which stands for every bus without supply.
     """
 
     def __init__(self, network: Network) -> None:
-        self.network = network
-        self._laplacian = _laplacian(network.branch_ends, 1 / network.branch_z, network.size)
-        self._lu = splu(self._laplacian[: network.free, : network.free])
-        self._v0 = np.append(np.abs(network.v_no_load), np.nan)
+        topology, branches = network.topology, network.feeder.branches
+        self._free, self._size = free, size = topology.free, topology.size
+        series = branches.conducts & (branches.row < branches.column)
+        between = series[topology.entries]
+        self._ends = np.c_[topology.rows, topology.columns][between]
+        z = branches.series_z[branches.branch[topology.entries[between]]]
+        self._laplacian = _laplacian(self._ends, 1 / z, size)
+        self._lu = splu(self._laplacian[:free, :free])
+        y, held = network.admittance, network.v_held[free:size]
+        self._v0 = np.abs(np.r_[splu(y[:free, :free]).solve(-y[:free, free:] @ held), held, np.nan])
 
     def solve(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Voltages, and the losses Σ r |S|² that the model's flows would cause, for rows of S."""
-        free = self.network.free
+        free = self._free
         rise = self._lu.solve(s[:, :free].conj().T).T
         vm = np.tile(self._v0, (len(s), 1))
         vm[:, :free] += rise.real
@@ -42,36 +60,19 @@ class LinearModel:
     def reach(self, weights: np.ndarray) -> np.ndarray:
         """(R + jX) times a vector over the nodes."""
         product = np.zeros(len(weights), complex)
-        product[: self.network.free] = self._lu.solve(weights[: self.network.free] + 0j)
+        product[: self._free] = self._lu.solve(weights[: self._free] + 0j)
         return product
 
     def impedance(self, nodes: np.ndarray) -> np.ndarray:
         """R + jX between the given nodes only, in p.u. per MVA."""
-        rows = np.where(nodes < self.network.free, nodes, -1)
-        return inverse_entries(self._lu, rows, complex)
+        rows = np.where(nodes < self._free, nodes, -1)
+        return _inverse_entries(self._lu, rows)
 
     @cached_property
     def radial(self) -> bool:
         """Whether each node has one way to a substation. Parallel branches count as one."""
-        ends = np.sort(np.minimum(self.network.branch_ends, self.network.free), axis=1)
-        return len(np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)) == self.network.free
-
-    @cached_property
-    def tree(self) -> Tree:
-        network = self.network
-        ends, first = np.unique(np.sort(network.branch_ends, axis=1), axis=0, return_index=True)
-        # csgraph takes a length of zero for no branch at all.
-        graph = sparse.csr_matrix(
-            (network.branch_km[first] + 1e-9, ends.T), shape=(network.size,) * 2
-        )
-        distance, parent, _ = csgraph.dijkstra(
-            graph,
-            directed=False,
-            indices=np.arange(network.free, network.size),
-            return_predecessors=True,
-            min_only=True,
-        )
-        return Tree(np.maximum(parent, -1), distance)
+        ends = np.sort(np.minimum(self._ends, self._free), axis=1)
+        return len(np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)) == self._free
 
     def x_inverse(self) -> tuple[Any, np.ndarray]:
         """The explicit X⁻¹ of a tree as a sparse matrix, and each node's row in it.
@@ -82,7 +83,7 @@ class LinearModel:
         """
         if not self.radial:
             raise ValueError("the explicit X⁻¹ holds on radial feeders only")
-        free = self.network.free
+        free = self._free
         branches = sparse.triu(self._laplacian, 1).tocoo()
         x = (-1 / branches.data).imag
         ends = np.minimum(np.c_[branches.row, branches.col], free)
@@ -93,12 +94,41 @@ class LinearModel:
         row = np.full(count, -1)
         row[kept] = np.arange(count - 1)
         matrix = _laplacian(group[ends[~fused]], 1 / x[~fused], count)[kept][:, kept]
-        return matrix, row[group[np.minimum(np.arange(self.network.size + 1), free)]]
+        return matrix, row[group[np.minimum(np.arange(self._size + 1), free)]]
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=KEPT)
 def linear_model(network: Network) -> LinearModel:
     return LinearModel(network)
+
+
+class LinearFlow:
+    """The paper's v = v₀ + R p + X q, tick after tick."""
+
+    def __init__(self, network: Network, terminals: Terminals) -> None:
+        self._terminals = terminals
+        self.change_to(network)
+
+    def change_to(self, network: Network) -> None:
+        self._model, topology = linear_model(network), network.topology
+        nodes = topology.node_of_point[self._terminals.start] % (topology.size + 1)
+        places = np.arange(len(nodes)), nodes
+        self._gather = sparse.csr_array(
+            (np.ones(len(nodes)), places), (len(nodes), topology.size + 1)
+        )
+        self._buses = topology.node_of_point[: len(network.feeder.labels)]
+        self._inverters = nodes[self._terminals.of_inverters]
+
+    def by_node(self, s_mva: np.ndarray) -> np.ndarray:
+        return np.asarray(s_mva @ self._gather)
+
+    def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
+        rows = readings[start:stop]
+        v, rows.losses_mw[:] = self._model.solve(self.by_node(s_mva[start:stop]))
+        rows.gauge_v[:], rows.inverter_v[:] = v[:, self._buses], v[:, self._inverters]
+        rows.unbalance[:] = 0
+        if np.nanmin(v) <= 0:
+            raise PowerFlowError
 
 
 def _laplacian(ends: np.ndarray, weights: np.ndarray, size: int) -> Any:
@@ -107,14 +137,14 @@ def _laplacian(ends: np.ndarray, weights: np.ndarray, size: int) -> Any:
     return sparse.csc_matrix((np.r_[weights, weights, -weights, -weights], places), (size, size))
 
 
-def inverse_entries(lu: Any, rows: np.ndarray, dtype: type) -> np.ndarray:
+def _inverse_entries(lu: Any, rows: np.ndarray) -> np.ndarray:
     """A⁻¹[rows, rows] from A's factors, a few columns at a time. A row of −1 gives zeros."""
     distinct, back = np.unique(rows, return_inverse=True)
-    entries: np.ndarray = np.zeros((len(distinct),) * 2, dtype)
+    entries: np.ndarray = np.zeros((len(distinct),) * 2, complex)
     live = np.flatnonzero(distinct >= 0)
-    for start in range(0, len(live), 16):
-        columns = live[start : start + 16]
-        unit: np.ndarray = np.zeros((lu.shape[0], len(columns)), dtype, order="F")
+    for start in range(0, len(live), _COLUMNS_AT_ONCE):
+        columns = live[start : start + _COLUMNS_AT_ONCE]
+        unit: np.ndarray = np.zeros((lu.shape[0], len(columns)), complex, order="F")
         unit[distinct[columns], np.arange(len(columns))] = 1
         entries[np.ix_(live, columns)] = lu.solve(unit)[distinct[live]]
     return entries[np.ix_(back, back)]

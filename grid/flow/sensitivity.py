@@ -1,40 +1,71 @@
-"""How voltages answer reactive power on the AC model."""
+"""How the inverters' voltages answer their power, on the tangent of the AC model."""
+
+import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from grid.flow.linear import inverse_entries
-from grid.model.network import Network
+from grid.compiling import compiled
+from grid.flow import kernel
+from grid.flow.currents import along, squared
+from grid.flow.solver import AcFlow
 
 
-def ac_sensitivity(network: Network, v: np.ndarray, s: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """∂|v|/∂q between ``nodes`` in p.u. per Mvar, at the solution ``v`` for node powers ``s``.
+def ac_sensitivity(flow: AcFlow, s_mva: np.ndarray, unit: complex = 1j) -> np.ndarray:
+    """∂v/∂q between the inverters in p.u. per Mvar, or ∂v/∂p with a ``unit`` of 1.
 
-    These are entries of the inverse Jacobian. A node whose voltage is held, by a substation or
-    a generator, has zeros, and so has a dead one.
+    The flow must just have solved ``s_mva``. An inverter whose voltage is held, by a substation
+    or a generator, has zeros, and so has one without supply.
     """
-    free, vm = network.free, np.abs(v)
-    y = network.admittance.tocoo()
-    flows = v[y.row] * (y.data * v[y.col]).conj()
-    injected = v * (network.admittance @ v).conj()
-    growth = network.current_share + 2 * network.impedance_share * vm
-    load_slope = s[:-1].real * growth.real + 1j * s[:-1].imag * growth.imag
-    diagonal = np.arange(network.size)
-    rows, columns = np.r_[y.row, diagonal], np.r_[y.col, diagonal]
-    by_angle = 1j * np.r_[-flows, injected]
-    by_magnitude = np.r_[flows / vm[y.col], injected / vm - load_slope]
+    first = flow.meters.first_of_inverter
+    kernel.take_tangents(flow.system, s_mva, False)
+    transposed = np.zeros((len(first) - 1,) * 2)
+    _between_inverters(flow.system, first, complex(unit), transposed)
+    held = flow.system.terminals["start"][flow.system.holders["terminal"]]
+    is_held = np.isin(flow.system.terminals["start"][first[:-1]], held)
+    transposed[:, is_held] = 0
+    transposed[is_held & bool(unit.imag)] = 0
+    return transposed.T
 
-    loose = np.setdiff1d(np.arange(free), network.regulated)
-    angle, magnitude = np.full((2, network.size + 1), -1)
-    angle[:free], magnitude[loose] = np.arange(free), free + np.arange(len(loose))
-    i = np.r_[angle[rows], angle[rows], magnitude[rows], magnitude[rows]]
-    j = np.r_[angle[columns], magnitude[columns], angle[columns], magnitude[columns]]
-    entries = np.r_[by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag]
-    kept = (i >= 0) & (j >= 0)
-    jacobian = sparse.csc_matrix((entries[kept], (i[kept], j[kept])), (free + len(loose),) * 2)
-    # pandapower applies a bus's voltage dependence to all of its power, an inverter's too.
-    arriving = (
-        1 + network.current_share.imag * (vm - 1) + network.impedance_share.imag * (vm**2 - 1)
-    )
-    return inverse_entries(splu(jacobian), magnitude[nodes], float) * arriving[nodes]
+
+def weighted_rise(flow: AcFlow, s_mva: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """∂(weights · v)/∂p + j ∂(weights · v)/∂q by terminal, where v is the inverters' voltages."""
+    kernel.take_tangents(flow.system, s_mva, False)
+    rise = np.zeros(len(s_mva), complex)
+    _by_terminal(flow.system, flow.meters.first_of_inverter, weights.astype(float), rise)
+    return rise
+
+
+
+
+@compiled
+def _rise(system: kernel.System, first: int, stop: int) -> float:
+    """The mean change of the voltage across some terminals, for the ΔV in ``work``."""
+    total = 0.0
+    for terminal in system.terminals[first:stop]:
+        u = terminal["u"]
+        if u != 0:
+            change = system.work[terminal["start"]] - system.work[terminal["end"]]
+            total += along(u, change) / math.sqrt(squared(u)) * terminal["per_rated"]
+    return total / (stop - first)
+
+
+@compiled
+def _between_inverters(
+    system: kernel.System, first: np.ndarray, unit: complex, transposed: np.ndarray
+) -> None:
+    for cause in range(len(first) - 1):
+        count = first[cause + 1] - first[cause]
+        kernel.respond(system, first[cause], first[cause + 1], unit / count)
+        for effect in range(len(first) - 1):
+            transposed[cause, effect] = _rise(system, first[effect], first[effect + 1])
+
+
+@compiled
+def _by_terminal(
+    system: kernel.System, first: np.ndarray, weights: np.ndarray, rise: np.ndarray
+) -> None:
+    for t in range(len(rise)):
+        for unit in (1 + 0j, 1j):
+            kernel.respond(system, t, t + 1, unit)
+            for k in range(len(weights)):
+                rise[t] += unit * weights[k] * _rise(system, first[k], first[k + 1])

@@ -1,116 +1,141 @@
-"""Node powers in, voltage magnitudes and losses out, tick after tick."""
+"""The terminals' powers in, readings out, tick after tick."""
 
 from collections import Counter
-from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from grid.errors import PowerFlowError
 from grid.flow import kernel
-from grid.flow.linear import linear_model
+from grid.flow.layout import layout_of
+from grid.flow.readings import Readings, read, solve_rows
+from grid.model.feeder import Reference
 from grid.model.network import Network
+from grid.model.terminals import Terminals
+
+COLD_ITERATIONS = 60
+"""A cold start's, with the loads as impedances: slow, but sure to find the high solution."""
 
 
 class Flow(Protocol):
-    def solve(
-        self, start: int, stop: int, s: np.ndarray, vm: np.ndarray, losses: np.ndarray
-    ) -> None:
-        """Fill rows ``start`` to ``stop`` of ``vm`` and ``losses`` from those of ``s``.
+    def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
+        """Fill rows ``start`` to ``stop`` of ``readings`` from those of ``s_mva``.
 
         Raises `PowerFlowError` at the first row without a solution.
         """
 
+    def change_to(self, network: Network) -> None:
+        """Go on in another state of the feeder."""
+
 
 class AcFlow:
-    """The full AC power flow: a warm fixed point on the factorised Y, or else ``runpp``."""
+    """The full AC power flow: the kernel from the last solution, or else the reference."""
 
-    def __init__(self, network: Network, always_runpp: bool = False) -> None:
+    def __init__(self, network: Network, terminals: Terminals, by_reference: bool = False) -> None:
+        self.reference_rows: Counter[str] = Counter()
+        """The rows that went to the reference, by the reason."""
+        self._reason = 'grid.solver = "runpp"' if by_reference else network.feeder.needs_reference
+        self.layout = layout_of(network.topology, terminals)
+        self.system, self._is_warm = self.layout.new_system(), False
+        self.change_to(network)
+
+    def change_to(self, network: Network) -> None:
+        if network.topology is not self.layout.topology:
+            self.layout = layout_of(network.topology, self.layout.terminals)
+            self.system, self._is_warm = self.layout.new_system(), False
         self.network = network
-        self.runpp_rows: Counter[str] = Counter()
-        self._reason = 'grid.solver = "runpp"' if always_runpp else network.needs_runpp
-        self._state = np.zeros((5, network.size), complex)
-        self._restart(network.v_no_load)
-        self._packed = None if self._reason else pack(network)
+        self.meters = self.layout.load(self.system, network)
+        self._reference: Reference | None = None
         self._last: tuple[np.ndarray, np.ndarray, float] | None = None
+        if self._is_warm:
+            kernel.refactorise(self.system)
 
     @property
     def v(self) -> np.ndarray:
-        """The complex node voltages of the last row solved."""
-        return self._state[kernel.V]
+        """The complex voltage of each point in the last row solved, and then the ground's."""
+        return self.system.v[self.layout.place_of_point]
 
-    def _restart(self, v: np.ndarray) -> None:
-        self._state[kernel.V] = self._state[kernel.LAST_V] = v
+    def start_from(self, v: np.ndarray, s_mva: np.ndarray) -> None:
+        """Take voltages by point as the last solution."""
+        system, free = self.system, self.layout.topology.free
+        place = self.layout.place_of_point[: len(v)]
+        system.v[place[place < free]] = v[place < free]
+        kernel.take_voltages(system)
+        kernel.take_held_mvar(system, s_mva)
+        kernel.take_tangents(system, s_mva, False)
+        self._is_warm = True
 
-    def solve(
-        self, start: int, stop: int, s: np.ndarray, vm: np.ndarray, losses: np.ndarray
-    ) -> None:
+    def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
         while start < stop:
-            if self._packed:
-                index, value, counts = self._packed
-                start = kernel.solve_rows(
-                    start, stop, s, vm, losses, self._state, index, value, counts
-                )
+            if self._is_warm and not self._reason:
+                start = solve_rows(self.system, self.meters, start, stop, s_mva, readings.values)
                 if start == stop:
                     return
-                self._restart(self.network.v_no_load)
-            if self._last is None or not np.array_equal(self._last[0], s[start]):
-                self._last = s[start].copy(), *self.network.solve_with_runpp(s[start], self.v)
-            _, v, losses[start] = self._last
-            self._restart(v)
-            vm[start, :-1] = np.abs(self.v)
-            self.runpp_rows[self._reason or "the fixed point did not converge"] += 1
+            self._is_warm = False
+            if not self._reason and self._solve_cold(s_mva[start]):
+                read(self.system, self.meters, s_mva[start], readings.values[start])
+            else:
+                losses_mw = self._solve_by_reference(s_mva[start])
+                read(self.system, self.meters, s_mva[start], readings.values[start])
+                readings.losses_mw[start] = losses_mw
+            self._is_warm = True
             start += 1
 
+    def _start_cold(self, s_mva: np.ndarray) -> None:
+        """Take the loads as impedances, which also holds down any part that has no ground."""
+        system = self.system
+        admittance = s_mva.conj() * (s_mva.real < 0) * system.terminals["per_rated"] ** 2
+        system.tangents[:] = np.c_[admittance, 1j * admittance] * (not len(system.holders))
+        kernel.refactorise(system)
+        system.v[:] = system.v_base
+        kernel.take_voltages(system)
+        if len(system.holders):  # nothing but the generators keeps such a grid near nominal
+            self.start_from(self._flat_voltages(), 0 * s_mva)
 
-class LinearFlow:
-    """The paper's v = v₀ + R p + X q."""
+    def _flat_voltages(self) -> np.ndarray:
+        """1 p.u., at the angles that the substations and the transformers' phase shifts give."""
+        topology, branches = self.network.topology, self.network.feeder.branches
+        across, free = branches.conducts[topology.entries], topology.free
+        ends, y = (topology.rows[across], topology.columns[across]), self.network.y[across]
+        shift = np.angle(-y * branches.series_z[branches.branch[topology.entries[across]]])
+        links = sparse.csc_matrix((-np.abs(y) * np.exp(1j * shift), ends), (topology.size,) * 2)
+        links += sparse.diags(np.bincount(ends[0], np.abs(y), topology.size))
+        v = self.network.v_held.copy()
+        v[:free] = spsolve(links[:free, :free], -links[:free, free:] @ v[free:-1])
+        return np.exp(1j * np.angle(v))[topology.node_of_point]
 
-    def __init__(self, network: Network) -> None:
-        self._model = linear_model(network)
+    def _solve_cold(self, s_mva: np.ndarray) -> bool:
+        self._start_cold(s_mva)
+        if not kernel.solve(self.system, s_mva, 0 if len(self.system.holders) else COLD_ITERATIONS):
+            return False
+        kernel.take_tangents(self.system, s_mva, False)
+        return True
 
-    def solve(
-        self, start: int, stop: int, s: np.ndarray, vm: np.ndarray, losses: np.ndarray
-    ) -> None:
-        vm[start:stop], losses[start:stop] = self._model.solve(s[start:stop])
-        if np.nanmin(vm[start:stop]) <= 0:
+    def _solve_by_reference(self, s_mva: np.ndarray) -> float:
+        """Leaves the solution in the system, and returns the losses."""
+        feeder, terminals = self.network.feeder, self.layout.terminals
+        if feeder.reference is None:
             raise PowerFlowError
+        self._reference = self._reference or feeder.reference(self.network.state)
+        if self._last is None or not np.array_equal(self._last[0], s_mva):
+            if self._last is None:
+                self._start_cold(0 * s_mva)
+            by_point = np.zeros(len(feeder.buses.bus_of_point), complex)
+            np.add.at(by_point, terminals.start, s_mva)
+            v, losses_mw = self._reference(by_point, self._last[1] if self._last else self.v[:-1])
+            self._last = s_mva.copy(), self._with_inner_points(v), losses_mw
+        self.start_from(self._last[1], s_mva)
+        self.reference_rows[self._reason or "our iteration did not converge"] += 1
+        return self._last[2]
 
-
-def solve_once(flow: Flow, s: np.ndarray) -> np.ndarray:
-    """The voltage magnitudes for one vector of node powers."""
-    vm = np.full((1, len(s)), np.nan)
-    flow.solve(0, 1, s[None], vm, np.zeros(1))
-    return vm[0]
-
-
-@lru_cache(maxsize=8)
-def pack(network: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Y = L D U and Y itself as lists of (row, column) and value, in the order the kernel reads.
-
-    The values go on with I₀, 1/D, the shunts and each node's squared mismatch allowance.
-    None if the factorisation had to exchange rows, which the kernel does not do.
-    """
-    lu, free = network.factors, network.free
-    if (lu.perm_r != np.arange(free)).any() or (lu.perm_c != np.arange(free)).any():
-        return None
-    pivot = 1 / lu.U.diagonal()
-    lower = sparse.tril(lu.L, -1).tocsc().tocoo()
-    upper = sparse.triu(sparse.diags(pivot) @ lu.U, 1).tocsr().tocoo()
-    full = network.admittance.tocoo()
-    rounding = 1e-14 * np.abs(network.admittance.diagonal())
-    index = np.c_[
-        np.r_[lower.row, upper.row[::-1], full.row], np.r_[lower.col, upper.col[::-1], full.col]
-    ]
-    value = np.r_[
-        lower.data,
-        upper.data[::-1],
-        full.data,
-        network.source_current,
-        pivot,
-        network.shunt_mw,
-        (kernel.MISMATCH_MVA + rounding) ** 2,
-    ]
-    counts = np.r_[free, np.cumsum([lower.nnz, upper.nnz, full.nnz])]
-    return np.ascontiguousarray(index, np.uint32), value, counts.astype(np.int64)
+    def _with_inner_points(self, v: np.ndarray) -> np.ndarray:
+        """Fill in the points whose voltage the reference does not tell. They carry no power."""
+        topology, y = self.network.topology, self.network.admittance
+        node, by_node = topology.node_of_point[:-1], np.full(topology.size + 1, np.nan, complex)
+        by_node[node[np.isfinite(v)]] = v[np.isfinite(v)]
+        if (unknown := np.isnan(by_node[:-1])).any():
+            known = y[unknown][:, ~unknown] @ by_node[:-1][~unknown]
+            by_node[:-1][unknown] = spsolve(y[unknown][:, unknown], -known)
+        return np.nan_to_num(by_node[node])

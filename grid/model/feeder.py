@@ -1,188 +1,95 @@
-"""A user's network, checked, with what we assumed about it."""
+"""A user's network, checked, with what we assumed about it. It knows no source."""
 
-from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Protocol
 
 import numpy as np
-import pandapower as pp
-import pandas as pd
 
-from grid import limits
 from grid.errors import InputError, listing, suggestion
-from grid.model.network import Network
+from grid.model.branches import Branches
+from grid.model.buses import Buses
+from grid.model.devices import Device, Kind, State
+from grid.model.elements import Element, Generator, OwnProfile
+from grid.model.voltage_law import VoltageLaw
 from grid.sheets.titled import Label
 
-_NEEDED = {
-    "bus": ("vn_kv",),
-    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "parallel"),
-    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
-    "ext_grid": ("vm_pu",),
-    "load": ("p_mw", "q_mvar", "scaling"),
-    "sgen": ("p_mw", "q_mvar", "scaling"),
-    "storage": ("p_mw", "q_mvar", "scaling"),
-}
-_MODEL_OPTIONS = {
-    "calculate_voltage_angles",
-    "consider_line_temperature",
-    "neglect_open_switch_branches",
-    "switch_rx_ratio",
-    "trafo3w_losses",
-    "trafo_model",
-    "voltage_depend_loads",
-}
 
+class Reference(Protocol):
+    """The source's own power flow, for what ours does not model and as a cross-check."""
 
-class Change(NamedTuple):
-    """One cell of a pandapower table, set by an event."""
-
-    table: str
-    row: int
-    column: str
-    value: float
+    def __call__(self, s_mva: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """From powers and a guess by point: voltages by point (NaN if unknown), and the losses."""
 
 
 @dataclass(eq=False)
 class Feeder:
-    """A pandapower network that is ours to keep, and is never changed once it is checked.
-
-    ``labels`` holds each bus as the user's file numbers or names it, in the bus table's order.
-    """
+    """It is never changed once it is read. A `Network` is the feeder in one state."""
 
     name: str
-    net: pp.pandapowerNet
+    buses: Buses
+    branches: Branches
+    devices: list[Device]
+    loads: list[Element]
+    generators: list[Generator]
+    others: list[Element]
+    """Storage, machines and equivalents, which no scale changes."""
     notes: list[str] = field(default_factory=list)
-    labels: list[Label] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     has_lengths: bool = True
+    bus_laws: Mapping[int, VoltageLaw] = field(default_factory=dict)
+    """By point. Where a switch joins two, the later one holds."""
+    own_profiles: Mapping[str, Callable[[], OwnProfile]] = field(default_factory=dict)
+    reference: Callable[[State], Reference] | None = None
+    needs_reference: str | None = None
+    """What only the reference models, if anything."""
 
-    def __post_init__(self) -> None:
-        self.labels = self.labels or self.net.bus.index.tolist()
-        self._networks: dict[frozenset[Change], Network] = {}
-        if len(self.labels) > limits.BUSES:
-            raise InputError(
-                f"{self.name} has {len(self.labels):,} buses; the limit is {limits.BUSES:,}. "
-                "Study one substation's network at a time."
-            )
-        if problems := self._problems():
-            raise InputError(*(f"{self.name}: {problem}" for problem in problems))
-        self._set_aside()
-        if self.network().current_share.any() or self.network().impedance_share.any():
-            self.notes.append(
-                "As in runpp, a load's voltage dependence applies to all power at its bus, "
-                "an inverter's included."
-            )
-        if dead := [self.labels[k] for k in np.flatnonzero(self.network().node_of_bus < 0)]:
-            self.notes.append(f"Buses without supply have no voltage: {listing(dead)}.")
+    @property
+    def labels(self) -> list[Label]:
+        return self.buses.labels
 
-    def network(self, changes: frozenset[Change] = frozenset()) -> Network:
-        """The model with some switches, taps or substation voltages changed."""
-        if changes not in self._networks:
-            net = pp.pandapowerNet(self.net)
-            for table, row, column, value in changes:
-                net[table] = net[table].copy()
-                net[table].at[row, column] = value
-            try:
-                self._networks[changes] = Network(net)
-            except InputError as error:
-                raise InputError(f"{self.name}: {error}") from error
-        return self._networks[changes]
+    @property
+    def balanced(self) -> bool:
+        return self.buses.balanced
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {str(label).casefold(): k for k, label in enumerate(self.labels)}
 
     def find_bus(self, bus: Label) -> int:
-        """A bus's position in the table, from its number or else its name."""
+        """A bus's position, from its number or else its name."""
         if (position := self._positions.get(str(bus).strip().casefold())) is not None:
             return position
-        names = self.net.bus.name.dropna()
-        if isinstance(bus, str) and len(named := names.index[names == bus]) == 1:
-            return int(self.net.bus.index.get_loc(named[0]))
+        names = self.buses.names
+        if isinstance(bus, str) and names.count(bus) == 1:
+            return names.index(bus)
         numbers = sorted(label for label in self.labels if isinstance(label, int))
         if isinstance(bus, int) and numbers:
             gaps = ", with gaps" if numbers[-1] - numbers[0] >= len(numbers) else ""
             hint = f"Its buses run from {numbers[0]} to {numbers[-1]}{gaps}."
         else:
-            hint = suggestion(bus, [*names, *self.labels])
+            hint = suggestion(bus, [*filter(None, names), *self.labels])
         raise InputError(f'{self.name} has no single bus "{bus}". {hint}')
 
-    def bus_positions(self, table: str) -> np.ndarray:
-        return np.asarray(self.net.bus.index.get_indexer(self.net[table].bus))
-
-    def element_names(self, table: str) -> list[str]:
-        """A distinct name per row: its own, or "sgen7" without one, or "PV_7" if shared."""
-        rows = self.net[table]
-        given = ["" if pd.isna(name) else str(name).strip() for name in rows.name]
-        uses = Counter(given)
-        names: dict[str, None] = {}
-        for index, name in zip(rows.index, given, strict=True):
-            if not name or uses[name] > 1 or name == "time_s":
-                name = f"{name}_{index}" if name else f"{table}{index}"
-                while name in uses or name in names:
-                    name += "_"
-            names[name] = None
-        return list(names)
-
-    def _problems(self) -> list[str]:
-        net, problems = self.net, []
-        for table, columns in _NEEDED.items():
-            rows = net[table]
-            if rows.index.has_duplicates:
-                twice = listing(rows.index[rows.index.duplicated()])
-                problems.append(f"the {table} table uses the index {twice} twice. Renumber it.")
-                continue
-            for column in columns:
-                values = pd.to_numeric(rows.get(column, rows.index * np.nan), errors="coerce")
-                if len(bad := rows.index[~np.isfinite(values) & rows.in_service.astype(bool)]):
-                    problems.append(f"{table} {listing(bad)} has no number for {column}. Add it.")
-            for column in {"bus", "from_bus", "to_bus", "hv_bus", "lv_bus"} & set(rows.columns):
-                if len(bad := rows.index[~rows[column].isin(net.bus.index)]):
-                    problems.append(
-                        f"the {column} of {table} {listing(bad)} is not in the bus table. Mend it."
-                    )
-        if problems:
-            return problems
-        line = net.line[net.line.in_service.astype(bool)]
-        ohms = np.hypot(line.r_ohm_per_km.astype(float), line.x_ohm_per_km.astype(float))
-        if len(short := line.index[ohms * line.length_km == 0]):
-            problems.append(
-                f"line {listing(short)} has no impedance. Give it one, or use a closed bus switch."
-            )
-        if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
-            problems.append("there is no substation in service. Add an ext_grid (a slack bus).")
-        return problems
-
-    def _set_aside(self) -> None:
-        """Name what the file holds and the model does not use."""
-        net = self.net
-        if len(net.get("controller", ())):
-            self.notes.append(controllers_note(len(net.controller)))
-            net.controller = net.controller.iloc[:0]
-        for table in ("asymmetric_load", "asymmetric_sgen"):
-            if count := int(net[table].in_service.sum()):
-                self.notes.append(
-                    f"Unbalance is outside the model: each of the {count} {table} elements counts "
-                    "as a constant balanced power, the sum of its phases, which no scale or "
-                    "profile changes. Single phases can be further from nominal than shown."
-                )
-        if net.gen.in_service.any():
-            self.notes.append("Voltage-controlled generators hold their voltage without Q limits.")
-        trafo = net.trafo
-        off_neutral = (trafo.tap_pos.astype(float) - trafo.tap_neutral.astype(float)).abs() > 0
-        if len(idle := trafo.index[off_neutral & trafo.tap_changer_type.isna()]):
-            self.notes.append(
-                "As in runpp, a tap position is ignored where the transformer has no "
-                f"tap_changer_type: {listing(idle)}."
-            )
-        options: dict[str, Any] = dict(net.get("user_pf_options") or {})
-        net.user_pf_options = {key: options[key] for key in _MODEL_OPTIONS & set(options)}
-        if ignored := sorted(set(options) - _MODEL_OPTIONS):
-            self.notes.append(f"The network's power-flow options {listing(ignored)} are ignored.")
-
-
-def controllers_note(count: int) -> str:
-    return (
-        f"The network's pandapower controllers ({count}) are ignored: "
-        "taps and setpoints stay as saved."
-    )
+    def find_device(self, kind: Kind, wanted: Label | tuple[Label, Label]) -> Device:
+        """By its number, by its name, or by the two buses that it joins."""
+        every = [device for device in self.devices if device.kind == kind]
+        if isinstance(wanted, tuple):
+            ends = set(map(self.find_bus, wanted))
+            found = [device for device in every if set(device.buses) == ends]
+        else:
+            found = [device for device in every if wanted in (device.number, device.name)]
+            folded = str(wanted).casefold()
+            found = found or [
+                d for d in every if d.number is None and str(d.name).casefold() == folded
+            ]
+        if len(found) == 1:
+            return found[0]
+        names = [device.name for device in found or every if device.name]
+        numbers = [device.number for device in found or every if device.number is not None]
+        if names and (not numbers or (isinstance(wanted, str) and not found)):
+            hint = suggestion(wanted, names)
+        else:
+            hint = f"Give its index: {listing(numbers, 12)}." if numbers else "It has none."
+        raise InputError(f"{self.name} has no single {kind} {wanted!r}. {hint}")

@@ -34,6 +34,9 @@ class Profile:
         """The last sample holds for one interval."""
         return float(self.time_s[-1] + self.interval_s)
 
+    def samples_between(self, from_s: float, to_s: float) -> np.ndarray:
+        return self.time_s[slice(*np.searchsorted(self.time_s, [from_s, to_s]))]
+
     def at(self, time_s: np.ndarray) -> np.ndarray:
         """A row of values for each time."""
         k = np.maximum(np.searchsorted(self.time_s, time_s + ROUNDING_S, "right") - 1, 0)

@@ -14,6 +14,8 @@ from grid.sheets.cells import WORKBOOKS, refuse_pickle
 from grid.sheets.text import no_such_file, read_bytes
 from grid.sources.matpower import read_matpower
 from grid.sources.pandapower import files as pandapower_files
+from grid.sources.pandapower.convert import to_feeder
+from grid.sources.pandapower.net import Net
 from grid.sources.tables import read_tables, table_files
 
 _SCE42 = Path(__file__).parents[1] / "data" / "sce42"
@@ -25,36 +27,45 @@ _KINDS = (
 
 def load_feeder(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Feeder:
     """``options`` are a pandapower example's arguments; the rest are those of `read_tables`."""
+    return _converted(load_net(source, options, **for_tables))
+
+
+@lru_cache(maxsize=2)
+def _converted(net: Net) -> Feeder:
+    return to_feeder(net)
+
+
+def load_net(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Net:
     given = {key: value for key, value in for_tables.items() if value is not None}
     is_example = isinstance(source, str) and source.lower().startswith("pandapower:")
     if options and not is_example:
         raise InputError('grid.options is for a "pandapower:NAME" source only. Remove it.')
     if isinstance(source, pp.pandapowerNet):
-        feeder = Feeder(source.name or "the network", copy.deepcopy(source))
+        net = Net(source.name or "the network", copy.deepcopy(source))
     elif not isinstance(source, str | Path):
         raise InputError(f"a {type(source).__name__} is no network. {_KINDS}")
     elif str(source).lower() == "sce42":
-        feeder = _sce42(given.pop("load_power_factor", 0.9))
+        net = _sce42(given.pop("load_power_factor", 0.9))
     elif is_example or str(source).lower().startswith("simbench:"):
-        feeder = _published(str(source), json.dumps(options or {}, default=str))
+        net = _published(str(source), json.dumps(options or {}, default=str))
     elif tables := _tables_at(Path(source)):
         return read_tables(tables, given.pop("base_kv", None), **given)
     else:
-        feeder = _from_file(Path(source))
+        net = _from_file(Path(source))
     if given:
         raise InputError(
-            *(f"grid.{key} is for plain tables, not for {feeder.name}. Remove it." for key in given)
+            *(f"grid.{key} is for plain tables, not for {net.name}. Remove it." for key in given)
         )
-    return feeder
+    return net
 
 
 @lru_cache(maxsize=4)
-def _sce42(load_power_factor: float) -> Feeder:
+def _sce42(load_power_factor: float) -> Net:
     return read_tables(_SCE42, 12.35, 1, load_power_factor)
 
 
 @lru_cache(maxsize=4)
-def _published(source: str, options: str) -> Feeder:
+def _published(source: str, options: str) -> Net:
     library, _, name = source.partition(":")
     if library.lower() == "simbench":
         return pandapower_files.read_simbench(name.strip())
@@ -74,7 +85,7 @@ def _tables_at(path: Path) -> Path | None:
     return path.parent if path in table_files(path.parent).values() else None
 
 
-def _from_file(path: Path) -> Feeder:
+def _from_file(path: Path) -> Net:
     suffix = path.suffix.lower()
     if suffix in (".m", ".mat"):
         return read_matpower(path)

@@ -13,14 +13,14 @@ import pandapower as pp
 from scipy.io import loadmat
 
 from grid.errors import InputError, listing
-from grid.model.feeder import Feeder
 from grid.sheets.text import read_bytes, read_text
 from grid.sources.matlab import FIELDS, read_case
+from grid.sources.pandapower.net import Net
 
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
 
 
-def read_matpower(path: Path) -> Feeder:
+def read_matpower(path: Path) -> Net:
     is_text = path.suffix.lower() == ".m"
     case = read_case(read_text(path), path.name) if is_text else _read_mat(path)
     _check(case, path.name)
@@ -31,7 +31,7 @@ def read_matpower(path: Path) -> Feeder:
     _add_branches(net, case["branch"])
     if np.size(case.get("dcline", ())):
         notes.append("The case's DC lines are ignored, as in MATPOWER by default.")
-    return Feeder(path.name, net, notes, has_lengths=False)
+    return Net(path.name, net, notes, has_lengths=False)
 
 
 def _read_mat(path: Path) -> dict[str, Any]:

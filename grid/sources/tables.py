@@ -7,10 +7,10 @@ import numpy as np
 import pandapower as pp
 
 from grid.errors import InputError, listing, suggestion
-from grid.model.feeder import Feeder, Label
 from grid.sheets import cells
 from grid.sheets.cells import Sheet, plain
-from grid.sheets.titled import Titled, bus_label
+from grid.sheets.titled import Label, Titled, bus_label
+from grid.sources.pandapower.net import Net
 
 _TABLES = {"lines": "lines?|branch(es)?", "loads": "loads?", "pv": "pvs?|inverters?"}
 _P = {"p_mw": 1.0, "p_kw": 1e-3}
@@ -69,7 +69,7 @@ def read_tables(
     slack_bus: Label | None = None,
     load_power_factor: float | None = None,
     decimal: str | None = None,
-) -> Feeder:
+) -> Net:
     if path.is_dir():
         sheets = {k: cells.read_csv(file, "grid", decimal) for k, file in table_files(path).items()}
         unused = []
@@ -107,7 +107,7 @@ def read_tables(
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    return Feeder(path.name, builder.net, notes, builder.labels, builder.has_lengths)
+    return Net(path.name, builder.net, notes, builder.labels, builder.has_lengths)
 
 
 def _open(kind: str, sheet: Sheet, notes: list[str]) -> Titled:

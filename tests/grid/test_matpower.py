@@ -5,7 +5,7 @@ from scipy.io import savemat
 
 import cosim
 from grid.errors import InputError
-from grid.sources.load import load_feeder
+from grid.sources.load import load_net
 from grid.sources.matlab import read_case
 from tests.helpers import CASES, DATA, close, uncontrolled
 
@@ -96,4 +96,4 @@ def test_a_short_row_is_refused_by_its_own_line(tmp_path):
     lines[k] = lines[k].replace("\t60", "", 1)
     (tmp_path / "c.m").write_text("\r\n".join(lines), "utf-16", newline="")
     with pytest.raises(InputError, match=f"line {k + 1}: .* 12 cells, not 13"):
-        load_feeder(tmp_path / "c.m")
+        load_net(tmp_path / "c.m")

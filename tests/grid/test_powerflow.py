@@ -9,7 +9,7 @@ import pytest
 import cosim
 from benchmarks.random_feeders import random_feeder
 from grid.model.capability import q_limit
-from grid.sources.load import load_feeder
+from grid.sources.load import load_net
 from tests.helpers import close, plain_loop, problems, sce42, uncontrolled
 
 
@@ -105,8 +105,8 @@ def cigre_lv():
         pn.mv_oberrhein,
         lambda: pn.create_cigre_network_mv("all"),
         cigre_lv,
-        lambda: load_feeder("simbench:1-LV-rural3--2-sw").net,
-        lambda: load_feeder("simbench:1-MV-rural--2-sw").net,
+        lambda: load_net("simbench:1-LV-rural3--2-sw").net,
+        lambda: load_net("simbench:1-MV-rural--2-sw").net,
     ],
     ids=["oberrhein", "cigre_mv", "cigre_lv", "simbench_lv", "simbench_mv"],
 )
@@ -133,18 +133,12 @@ def with_zip_loads(net):
     net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 40.0, 60.0
 
 
-@pytest.mark.parametrize(
-    ("change", "reason"),
-    [
-        (with_generator, "voltage-controlled generators"),
-        (with_zip_loads, "voltage-dependent loads"),
-    ],
-)
-def test_what_the_tuned_path_cannot_model_goes_to_runpp(change, reason):
+@pytest.mark.parametrize("change", [with_generator, with_zip_loads])
+def test_generators_and_voltage_dependent_loads_stay_on_the_tuned_path(change):
     net = random_feeder(1)
     change(net)
     result = closed_loop(net, 3)
-    assert (result.summary["solver"], result.summary["runpp_ticks"]) == ("runpp", {reason: 3})
+    assert (result.summary["solver"], result.summary["runpp_ticks"]) == ("tuned", {})
     close(result.bus_v_pu, plain_loop(net, 8, 0.4, 3)[0], 1e-8)
     assert "linear model has no" in problems(uncontrolled(net, 1, model="linear"))
 
@@ -174,7 +168,7 @@ def test_three_winding_transformers_and_equivalents_match_runpp():
     close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-7)
 
 
-def test_near_collapse_the_fixed_point_hands_over_to_runpp():
+def test_near_collapse_the_high_solution_is_found():
     # On a lossless line of 1 p.u., v⁴ − v² + p² = 0, which has a root up to p = 0.5.
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 1.0)
@@ -182,7 +176,7 @@ def test_near_collapse_the_fixed_point_hands_over_to_runpp():
     pp.create_line_from_parameters(net, 0, 1, 1, 0, 1, 0, 1)
     pp.create_load(net, 1, 0.4995)
     result = cosim.run(uncontrolled(net, 1))
-    assert result.summary["runpp_ticks"] == {"the fixed point did not converge": 1}
+    assert result.summary["solver"] == "tuned"
     close(result.v_pu.idle, [((1 + (1 - 4 * 0.4995**2) ** 0.5) / 2) ** 0.5], 1e-8)
 
 
@@ -243,3 +237,35 @@ def test_generators_q_limits_are_named_as_ignored():
     result = cosim.run(uncontrolled(net, 1))
     close(result.bus_v_pu[3], [1.0], 1e-9)
     assert "enforce_q_lims are ignored" in " ".join(result.summary["notes"])
+
+
+@pytest.mark.parametrize("solver", ["auto", "runpp"])
+@pytest.mark.parametrize("make", [pn.case14, pn.case89pegase, pn.example_multivoltage])
+def test_meshed_grids_with_generators_match_runpp(make, solver):
+    net = make()
+    result = cosim.run(uncontrolled(net, int(net.load.bus.iloc[-1]), solver=solver))
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-8)
+    assert result.summary["solver"] == {"auto": "tuned", "runpp": "runpp"}[solver]
+
+
+@pytest.mark.parametrize("drops_branch", [False, True])
+def test_every_switch_and_tap_of_a_grid_matches_runpp(drops_branch):
+    net = pn.example_multivoltage()
+    pp.set_user_pf_options(net, neglect_open_switch_branches=drops_branch)
+    pp.create_switch(net, net.trafo3w.lv_bus[0], 0, "t3")
+    net.trafo3w["name"] = "three"
+    switches = net.switch.drop_duplicates(["et", "closed"], keep="last")
+    settings = [("switch", k, "closed", not closed) for k, closed in switches.closed.items()]
+    settings += [("trafo3w", 0, "tap_pos", 3), ("trafo", 1, "tap_pos", -2)]
+    events = [
+        {"at_s": k + 1, table.removesuffix("3w"): "three" if "3w" in table else row, column: value}
+        for k, (table, row, column, value) in enumerate(settings)
+    ]
+    net.trafo["tap_changer_type"] = "Ratio"
+    scenario = uncontrolled(net, 40) | {"event": events[::-1]}
+    v = cosim.run(scenario, overrides={"run.steps": len(events) + 1}).bus_v_pu
+    for k, (table, row, column, value) in enumerate(settings):
+        net[table].at[row, column] = value
+        pp.runpp(net, numba=False, tolerance_mva=1e-10)
+        close(v.iloc[k + 1], net.res_bus.vm_pu, 1e-8)

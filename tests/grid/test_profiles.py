@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from grid.sources.load import load_feeder
+from grid.sources.load import load_net
 from tests.helpers import close, problems, sce42
 
 VALUES = [0.1, 0.25, 0.5, 0.125]
@@ -202,7 +202,7 @@ def test_simbench_profiles_match_simbenchs_own_values():
     run = {"start": "2016-06-21 12:00", "step_s": 900, "steps": 2, "engine": "direct"}
     tables = {"profiles": {"simbench": True}, "run": run}
     result = cosim.run(sce42("none", grid={"source": source, "pv_scale": 1}, tables=tables))
-    net = copy.deepcopy(load_feeder(source).net)
+    net = copy.deepcopy(load_net(source).net)
     row = net.profiles["load"].time.tolist().index("21.06.2016 12:15")
     for (table, column), values in simbench.get_absolute_values(net, True).items():
         if values.shape[1]:

@@ -15,10 +15,8 @@ import pandapower.networks
 import pandas as pd
 
 from grid.errors import InputError, missing_extra, suggestion
-from grid.model.feeder import Feeder, controllers_note
-from grid.profiles.series import Profile
-from grid.profiles.timestamps import find_zone, parse_stamps
 from grid.sheets.text import read_text
+from grid.sources.pandapower.net import Net, controllers_note
 
 
 @contextmanager
@@ -42,7 +40,7 @@ def _reading(name: object, remedy: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def read_json(path: Path) -> Feeder:
+def read_json(path: Path) -> Net:
     text = read_text(path)
     with _reading(path.name, "Save it with pandapower.to_json, from version 3.5 or older."):
         document = json.loads(text)
@@ -56,7 +54,7 @@ def read_json(path: Path) -> Feeder:
         net = pp.from_json_string(json.dumps(document), convert=True, drop_invalid_geodata=True)
         if not isinstance(net, pp.pandapowerNet):
             raise TypeError("it holds other JSON")
-        return Feeder(path.name, net, notes)
+        return Net(path.name, net, notes)
 
 
 def is_pandapower_workbook(path: Path) -> bool:
@@ -64,7 +62,7 @@ def is_pandapower_workbook(path: Path) -> bool:
         return {"bus", "parameters"} <= set(book.sheet_names)
 
 
-def read_excel(path: Path) -> Feeder:
+def read_excel(path: Path) -> Net:
     """What `pandapower.from_excel` does, also for .xls and without loading controllers."""
     with _reading(path.name, "Save it with pandapower.to_excel or to_json."):
         sheets = pd.read_excel(io.BytesIO(path.read_bytes()), sheet_name=None, index_col=0)
@@ -76,10 +74,10 @@ def read_excel(path: Path) -> Feeder:
         else:
             net = pp.io_utils.from_dict_of_dfs(sheets)
         pp.convert_format(net, drop_invalid_geodata=True)
-        return Feeder(path.name, net, [controllers_note(count)] if count else [])
+        return Net(path.name, net, [controllers_note(count)] if count else [])
 
 
-def read_example(name: str, options: dict[str, Any]) -> Feeder:
+def read_example(name: str, options: dict[str, Any]) -> Net:
     """A function of `pandapower.networks`, with or without its "create_"."""
     makers = {
         key.removeprefix("create_").lower(): maker
@@ -92,10 +90,10 @@ def read_example(name: str, options: dict[str, Any]) -> Feeder:
     if wanted not in makers:
         raise InputError(f'pandapower has no network "{name}". {suggestion(wanted, makers)}')
     with _reading(f"pandapower:{name}", "Check its arguments in grid.options."):
-        return Feeder(f"pandapower:{name}", makers[wanted](**options))
+        return Net(f"pandapower:{name}", makers[wanted](**options))
 
 
-def read_simbench(code: str) -> Feeder:
+def read_simbench(code: str) -> Net:
     try:
         import simbench
     except ImportError:
@@ -104,26 +102,4 @@ def read_simbench(code: str) -> Feeder:
     if code.lower() not in codes:
         raise InputError(f'SimBench has no grid "{code}". {suggestion(code, codes.values())}')
     with _reading(f"simbench:{code}", "Check that simbench suits this pandapower."):
-        return Feeder(f"simbench:{code}", simbench.get_simbench_net(codes[code.lower()]))
-
-
-def own_profiles(feeder: Feeder) -> Profile:
-    """The year of factors that a SimBench network carries, as "table/profile name" columns."""
-    tables = {k: v for k, v in feeder.net.get("profiles", {}).items() if v.shape[1] > 1}
-    if not tables:
-        raise InputError(
-            f"profiles.simbench: {feeder.name} carries no profiles. Remove the key, "
-            'or use a "simbench:CODE" grid.'
-        )
-    element = {"renewables": "sgen", "powerplants": "sgen"}
-    frame = pd.concat(
-        [t.drop(columns="time").add_prefix(f"{element.get(k, k)}/") for k, t in tables.items()],
-        axis=1,
-    )
-    stamps = next(iter(tables.values()))["time"].tolist()
-    zone = find_zone("Europe/Berlin", "")
-    time_s, origin, _ = parse_stamps(stamps, "SimBench row {}".format, "profiles", zone=zone)
-    interval_s = float(time_s[1] - time_s[0])
-    return Profile(
-        "SimBench's profiles", time_s, frame.to_numpy(float), list(frame), interval_s, origin, zone
-    )
+        return Net(f"simbench:{code}", simbench.get_simbench_net(codes[code.lower()]))

@@ -1,0 +1,143 @@
+"""A topology and its terminals, laid out as the kernel reads them."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from grid.flow import blocks, kernel
+from grid.flow.currents import law_table
+from grid.flow.readings import GAUGE, Meters
+from grid.model.elements import GROUND
+from grid.model.network import KEPT, Network
+from grid.model.terminals import Terminals
+from grid.model.topology import Topology
+from grid.model.voltage_law import CONSTANT_POWER
+
+
+class Layout:
+    """What stays as taps and powers change. ``place`` gives each node's row in the kernel."""
+
+    def __init__(self, topology: Topology, terminals: Terminals) -> None:
+        self.topology, self.terminals = topology, terminals
+        node = topology.node_of_point
+        solved = np.append(node[:-1] != GROUND, True)
+        self.connected = solved[terminals.start] & solved[terminals.end]
+        """By terminal. One without supply has both of its ends on the ground."""
+        own = terminals.of_inverters
+        self.connected[own] &= supplied_inverters(topology, terminals)[terminals.inverter]
+        ends = np.where(self.connected, node[[terminals.start, terminals.end]], GROUND)
+        self._order(ends)
+        self.place_of_point = self.place[node]
+        self._terminals, self._laws = self._terminal_table(self.place[ends])
+        start, end = self.place[ends]
+        corners = (start, start), (end, end), (start, end), (end, start)
+        self._terminal_slots = np.stack([self._slots(*corner) for corner in corners], axis=1)
+        self._entries = np.zeros(len(topology.rows), kernel.ENTRY)
+        rows, columns = self.place[topology.rows], self.place[topology.columns]
+        self._entries["row"], self._entries["column"] = rows, columns
+        self._entries["slot"] = self._slots(rows, columns)
+        self._meters, self._loss_sign = self._lay_out_meters()
+
+    def _order(self, ends: np.ndarray) -> None:
+        """A sparse order, in which the nodes that the terminals' currents reach come last."""
+        topology, free = self.topology, self.topology.free
+        links = np.c_[[topology.rows, topology.columns], ends]
+        links = links[:, ((links >= 0) & (links < free)).all(axis=0)]
+        rank = np.argsort(blocks.sparse_order(free, *links))
+        starts, below = blocks.pattern_of(free, *rank[links])
+        active = np.zeros(free, bool)
+        active[rank[ends[(ends >= 0) & (ends < free)]]] = True
+        has_parent = np.flatnonzero(starts[1:] > starts[:-1])
+        for child, parent in zip(
+            has_parent.tolist(), below[starts[has_parent]].tolist(), strict=True
+        ):
+            active[parent] |= active[child]
+        rank = np.argsort(np.argsort(active, kind="stable"))[rank]
+        self.first_active = int(free - active.sum())
+        self.place = np.r_[rank, np.arange(free, topology.size + 1)]
+        self._pattern = blocks.pattern_of(free, *rank[links])
+
+    def _slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return blocks.slots(*self._pattern, rows, columns)
+
+    def _terminal_table(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        each, feeder = self.terminals.each, self.topology.feeder
+        at_node = {self.place_of_point[point]: law for point, law in feeder.bus_laws.items()}
+        numbers = {CONSTANT_POWER: 0}
+        table = np.zeros(len(each), kernel.TERMINAL)
+        table["start"], table["end"] = ends
+        table["per_rated"] = [1 / terminal.rated_pu for terminal in each]
+        table["law"] = [
+            numbers.setdefault(terminal.law or at_node.get(node, CONSTANT_POWER), len(numbers))
+            for terminal, node in zip(each, ends[0].tolist(), strict=True)
+        ]
+        return table, law_table(list(numbers))
+
+    def _lay_out_meters(self) -> tuple[Meters, np.ndarray]:
+        topology, place = self.topology, self.place_of_point
+        buses, branches = topology.feeder.buses, topology.feeder.branches
+        _, start, end, rated_pu = buses.gauge_columns
+        gauges = np.zeros(len(start), GAUGE)
+        gauges["start"], gauges["end"] = place[start], place[end]
+        gauges["per_rated"] = np.where(topology.has_supply(start, end), 1 / rated_pu, np.nan)
+        triples = buses.triples[topology.supplied[buses.triples].all(axis=1)]
+        is_fed = np.zeros(topology.size + 1, bool)
+        for source in filter(None, (device.source for device in topology.sources)):
+            is_fed[place[source.points]] = True
+        is_fed[GROUND] = False
+        is_lossy = branches.is_lossy[branches.branch[topology.entries]]
+        sign = is_lossy - 1.0 * ~is_fed[self._entries["row"]]
+        first = self.terminals.first_of_inverter
+        return Meters(gauges, first, place[triples], is_fed, self._entries[sign != 0]), sign
+
+    def new_system(self) -> kernel.System:
+        """Its admittances and sources are still to be given, with `load`."""
+        starts, below = self._pattern
+        size, free = self.topology.size + 1, self.topology.free
+        factors = blocks.Factors(starts, below, np.zeros((free + 2 * len(below) + 1, 2), complex))
+        holding = {
+            int(self._terminals["start"][t]): (t, terminal.holds_pu, 0, 0, 0)
+            for t, terminal in enumerate(self.terminals.each)
+            if terminal.holds_pu and self._terminals["start"][t] < free
+        }
+        return kernel.System(
+            factors=factors,
+            first_active=self.first_active,
+            entries=self._entries.copy(),
+            source_current=np.zeros(size, complex),
+            terminals=self._terminals.copy(),
+            terminal_slots=self._terminal_slots,
+            tangents=np.zeros((len(self._terminals), 2), complex),
+            laws=self._laws,
+            holders=np.array(list(holding.values()), kernel.HOLDER),
+            v=np.zeros(size, complex),
+            v_base=np.zeros(size, complex),
+            work=np.zeros(size, complex),
+        )
+
+    def load(self, system: kernel.System, network: Network) -> Meters:
+        """Give a system the values of a network with this topology."""
+        system.entries["y"] = network.y
+        system.source_current[self.place] = network.source_current
+        free = self.topology.free
+        system.v[free:] = system.v_base[free:] = network.v_held[free:]
+        if len(holders := system.holders):
+            own = np.abs(network.admittance.diagonal())[np.argsort(self.place[:-1])]
+            holders["stiffness"] = (
+                kernel.STIFFNESS * own[system.terminals["start"][holders["terminal"]]]
+            )
+        counted = self._meters.counted.copy()
+        counted["y"] = (network.y * self._loss_sign)[self._loss_sign != 0]
+        return self._meters._replace(counted=counted)
+
+
+def supplied_inverters(topology: Topology, terminals: Terminals) -> np.ndarray:
+    """Whether all of each inverter's terminals have supply."""
+    own = terminals.of_inverters
+    lacking = ~topology.has_supply(terminals.start[own], terminals.end[own])
+    return np.bincount(terminals.inverter, lacking, terminals.inverters) == 0
+
+
+@lru_cache(maxsize=KEPT)
+def layout_of(topology: Topology, terminals: Terminals) -> Layout:
+    return Layout(topology, terminals)

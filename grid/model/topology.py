@@ -1,0 +1,117 @@
+"""Which points are one node, and which have supply, in one position of the switches."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from grid.model.buses import NO_BUS
+from grid.model.devices import SWITCHING, State
+from grid.model.elements import GROUND
+from grid.model.feeder import Feeder
+
+_NO_LENGTH_KM = 1e-9
+"""csgraph takes a length of zero for no branch at all."""
+
+
+class Tree(NamedTuple):
+    """Each bus's parent on its shortest way to a substation (−1 there), and that way's length."""
+
+    parent: np.ndarray
+    distance_km: np.ndarray
+
+
+def entry_values(feeder: Feeder, state: State) -> np.ndarray:
+    """The admittance of each of the branches' entries."""
+    y = feeder.branches.y.copy()
+    for device, position in state.items():
+        if device.setting:
+            y[device.setting.entries] = device.setting.at(position)
+    return y
+
+
+class Topology:
+    """The first ``free`` nodes are solved for, and those that a source holds follow.
+
+    A point that nothing links to a source has the node `GROUND`. One that is only coupled to a
+    live conductor has a node, and yet is not ``supplied``.
+    """
+
+    def __init__(self, feeder: Feeder, state: State) -> None:
+        self.feeder = feeder
+        branches, count = feeder.branches, len(feeder.buses.bus_of_point)
+        switches = [device for device in feeder.devices if device.kind in SWITCHING]
+        closed = [bool(state.get(device, device.position)) for device in switches]
+        joins = [pair for d, on in zip(switches, closed, strict=True) if on for pair in d.joins]
+        self._joins = np.array(joins, int).reshape(-1, 2)
+        group = _components(count, *self._joins.T)
+
+        out = np.append(np.isin(group, group[~feeder.buses.in_service]), False)
+        live = branches.in_service.copy()
+        live[[k for d, on in zip(switches, closed, strict=True) if not on for k in d.gates]] = False
+        live[branches.branch[out[branches.row]]] = False
+        used = live[branches.branch] & (branches.row != GROUND) & (branches.column != GROUND)
+        linking = used & (entry_values(feeder, state) != 0)
+        self._conducting = linking & branches.conducts
+
+        self.sources = [d for d in feeder.devices if d.source and not out[d.source.points].any()]
+        fed, held = np.zeros((2, count), bool)
+        for source in filter(None, (device.source for device in self.sources)):
+            fed[group[source.points]] = True
+            held[group[source.points]] |= source.held
+        self._fed = fed[group]
+
+        def reached(by: np.ndarray) -> np.ndarray:
+            island = _components(count, group[branches.row[by]], group[branches.column[by]])
+            return np.isin(island, island[fed])
+
+        solved = reached(linking)
+        self.free, self.size = int((solved & ~held).sum()), int(solved.sum())
+        node = np.full(count, GROUND)
+        node[solved & ~held], node[held] = np.arange(self.free), np.arange(self.free, self.size)
+        self.node_of_point = np.append(node[group], GROUND)
+        self.supplied = reached(self._conducting)[group]
+        rows, columns = self.node_of_point[branches.row], self.node_of_point[branches.column]
+        self.entries = np.flatnonzero(used & (rows != GROUND) & (columns != GROUND))
+        """Those of the branches' entries that count, which lie at ``rows`` and ``columns``."""
+        self.rows, self.columns = rows[self.entries], columns[self.entries]
+
+    def has_supply(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """For voltages between points. A neutral or the ground needs no supply of its own."""
+        is_return = np.append(~self.feeder.buses.is_phase, True)
+        return self.supplied[start] & (is_return[end] | self.supplied[end])
+
+    @cached_property
+    def bus_supplied(self) -> np.ndarray:
+        """Whether any phase of each bus has supply."""
+        buses = self.feeder.buses
+        supplied = np.zeros(len(buses.labels), bool)
+        supplied[[gauge.bus for gauge in buses.phases if self.supplied[gauge.start]]] = True
+        return supplied
+
+    @cached_property
+    def tree(self) -> Tree:
+        buses, branches = self.feeder.buses, self.feeder.branches
+        count, inside = len(buses.labels), buses.bus_of_point == NO_BUS
+        site = np.where(inside, count + np.cumsum(inside) - 1, buses.bus_of_point)
+        ways = np.c_[branches.row, branches.column][self._conducting]
+        km = np.r_[branches.length_km[branches.branch[self._conducting]], 0 * self._joins[:, 0]]
+        ends, first = np.unique(np.sort(site[np.r_[ways, self._joins]]), axis=0, return_index=True)
+        size = count + inside.sum()
+        graph = sparse.csr_matrix((km[first] + _NO_LENGTH_KM, ends.T), shape=(size, size))
+        roots = np.unique(site[self._fed])
+        distance, parent, _ = csgraph.dijkstra(
+            graph, directed=False, indices=roots, return_predecessors=True, min_only=True
+        )
+        above = parent[:count].copy()
+        while (unnamed := above >= count).any():
+            above[unnamed] = parent[above[unnamed]]
+        distance = distance[:count]
+        return Tree(np.maximum(above, -1), np.where(np.isinf(distance), np.nan, distance))
+
+
+def _components(count: int, starts: np.ndarray, ends: np.ndarray) -> Any:
+    links = sparse.csr_matrix((np.ones(len(starts), bool), (starts, ends)), shape=(count, count))
+    return csgraph.connected_components(links, directed=False)[1]

@@ -1,0 +1,137 @@
+"""A pandapower network's loads, generators and other powers, as elements with terminals."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from grid.errors import InputError
+from grid.model.elements import GROUND, Element, Generator, Terminal
+from grid.model.voltage_law import CONSTANT_POWER, VoltageLaw, at_any_voltage
+from grid.sources.pandapower.net import Net
+
+ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+_SHARES = [f"const_{law}_{part}_percent" for part in "pq" for law in "iz"]
+
+
+class Elements:
+    """``by_table`` holds them row by row. ``conductors`` is 1 for a balanced feeder, or else 3."""
+
+    def __init__(self, source: Net, conductors: int) -> None:
+        self._source, self._net, self._conductors = source, source.net, conductors
+        self.by_table = {table: self._elements(table, self._powers(table)) for table in _POWERS}
+
+    @property
+    def generators(self) -> list[Generator]:
+        return [element for element in self.by_table["sgen"] if isinstance(element, Generator)]
+
+    def _powers(self, table: str) -> np.ndarray:
+        """What each row injects, with a column per conductor."""
+        rows = self._net[table]
+        s = _POWERS[table](rows).reshape(len(rows), 3 if table in ASYMMETRIC else 1)
+        s = np.nan_to_num(s * rows.in_service.to_numpy(bool)[:, None])
+        if s.shape[1] == self._conductors:
+            return s
+        return np.repeat(s.sum(axis=1, keepdims=True) / self._conductors, self._conductors, axis=1)
+
+    def _elements(self, table: str, powers: np.ndarray) -> list[Element]:
+        rows, names = self._net[table], self._source.element_names(table)
+        buses, found = self._source.bus_positions(table).tolist(), list[Element]()
+        for row, name, bus, s in zip(rows.itertuples(), names, buses, powers.tolist(), strict=True):
+            terminals = self._terminals(bus, s, getattr(row, "type", None) == "delta")
+            if table == "sgen":
+                found.append(_generator(row, name, bus, terminals))
+            else:
+                found.append(Element(name, bus, terminals, bool(row.in_service)))
+        return found
+
+    def _terminals(self, bus: int, powers: list[complex], is_delta: bool) -> list[Terminal]:
+        count = self._conductors
+        if is_delta and count > 1:
+            ends = [(bus * count + k, bus * count + (k + 1) % count) for k in range(count)]
+            return [Terminal(*at, math.sqrt(3), s) for at, s in zip(ends, powers, strict=True)]
+        return [Terminal(bus * count + k, GROUND, 1.0, s) for k, s in enumerate(powers)]
+
+    def holding_voltage(self, xward_points: np.ndarray) -> list[Element]:
+        """Generators, the ends of DC lines, and the inner sources of extended wards."""
+        net, position = self._net, self._net.bus.index.get_loc
+        held = [
+            (f"gen{gen.Index}", position(gen.bus), gen.p_mw * gen.scaling, gen.vm_pu)
+            for gen in net.gen[net.gen.in_service.astype(bool)].itertuples()
+        ]
+        for line in net.dcline[net.dcline.in_service.astype(bool)].itertuples():
+            sent = abs(line.p_mw)
+            powers = -sent, sent * (1 - line.loss_percent / 100) - line.loss_mw
+            at_from, at_to = powers if line.p_mw > 0 else powers[::-1]
+            held.append((f"dcline{line.Index}", position(line.from_bus), at_from, line.vm_from_pu))
+            held.append((f"dcline{line.Index}", position(line.to_bus), at_to, line.vm_to_pu))
+        for ward, point in zip(net.xward.itertuples(), xward_points.tolist(), strict=True):
+            held += [(f"xward{ward.Index}", point, 0.0, ward.vm_pu)] * bool(ward.in_service)
+        return [
+            Element(name, point, [Terminal(point, GROUND, 1.0, complex(p), CONSTANT_POWER, v_pu)])
+            for name, point, p, v_pu in held
+        ]
+
+
+def bus_laws(source: Net) -> dict[int, VoltageLaw]:
+    """As in runpp: the mean of the laws of a bus's loads, whatever their size."""
+    loads = source.net.load
+    shares = loads[_SHARES].astype(float)[loads.in_service.astype(bool)] / 100
+    if not (shares.any(axis=None) and source.net.user_pf_options.get("voltage_depend_loads", True)):
+        return {}
+    if (shares.to_numpy().reshape(-1, 2).sum(axis=1) > 1 + 1e-12).any():
+        raise InputError("a load's const_i and const_z shares add up to over 100 %. Lower them.")
+    means = shares.groupby(loads.bus).mean()
+    laws = {}
+    for bus in set(loads.bus):  # in pandapower's order, which decides between buses that are joined
+        if bus in means.index:
+            i_p, z_p, i_q, z_q = means.loc[bus].tolist()
+            law = at_any_voltage((1 - i_p - z_p, i_p, z_p), (1 - i_q - z_q, i_q, z_q))
+            laws[int(source.net.bus.index.get_loc(bus))] = law
+    return laws
+
+
+def _generator(row: Any, name: str, bus: int, terminals: list[Terminal]) -> Generator:
+    return Generator(
+        name,
+        bus,
+        terminals,
+        bool(row.in_service),
+        kind="" if pd.isna(row.type) else str(row.type).strip(),
+        rating_mva=math.nan if pd.isna(row.sn_mva) else float(row.sn_mva),
+        nominal_mw=float(row.p_mw),
+        renamed=name != str(row.name).strip(),
+    )
+
+
+def _complex(rows: pd.DataFrame, p: Any, q: Any) -> np.ndarray:
+    return np.asarray(rows[p].to_numpy(float) + 1j * rows[q].to_numpy(float))
+
+
+def _balanced(rows: pd.DataFrame) -> np.ndarray:
+    return np.asarray(_complex(rows, "p_mw", "q_mvar") * rows.scaling.to_numpy(float))
+
+
+def _by_phase(rows: pd.DataFrame) -> np.ndarray:
+    s = _complex(rows, [f"p_{x}_mw" for x in "abc"], [f"q_{x}_mvar" for x in "abc"])
+    return np.asarray(np.nan_to_num(s) * rows.scaling.to_numpy(float)[:, None])
+
+
+def _motor(rows: pd.DataFrame) -> np.ndarray:
+    p = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent * rows.scaling
+    return np.asarray(
+        -p.to_numpy(float) * (1 + 1j * np.tan(np.arccos(rows.cos_phi.to_numpy(float))))
+    )
+
+
+_POWERS = {
+    "load": lambda rows: -_balanced(rows),
+    "storage": lambda rows: -_balanced(rows),
+    "sgen": _balanced,
+    "asymmetric_load": lambda rows: -_by_phase(rows),
+    "asymmetric_sgen": _by_phase,
+    "motor": _motor,
+    "ward": lambda rows: -_complex(rows, "ps_mw", "qs_mvar"),
+    "xward": lambda rows: -_complex(rows, "ps_mw", "qs_mvar"),
+}

@@ -1,0 +1,212 @@
+"""A pandapower network's branches, and the devices that switch and set them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from grid.errors import InputError, listing
+from grid.model.branches import BranchList
+from grid.model.devices import Device, Setting, Source
+from grid.sources.pandapower.admittances import TAPPED, Admittances
+from grid.sources.pandapower.net import Net
+
+_SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+class Equipment:
+    """A *site* is a bus or a place inside a branch. It has a point for each conductor."""
+
+    def __init__(self, source: Net, admittances: Admittances) -> None:
+        self._source, self._net, self._admittances = source, source.net, admittances
+        self.branches, self.devices = BranchList(), list[Device]()
+        self.sites = len(admittances.point_shunts)
+        self._ends = admittances.ends.copy()
+        self._bus_in_service = self._net.bus.in_service.to_numpy(bool)
+        self._add_switches()
+        self._add_branches()
+        self._add_lines()
+        for table in TAPPED:
+            self._add_taps(table)
+        self._add_shunts()
+        self._add_series_compensators()
+
+    def points(self, sites: Any) -> np.ndarray:
+        """A row of points for each site, or row of sites."""
+        conductors, sites = self._admittances.conductors, np.asarray(sites, int)
+        points = sites[..., None] * conductors + np.arange(conductors)
+        return points.reshape(len(sites), int(np.prod(points.shape[1:])))
+
+    def _rows(self, table: str) -> np.ndarray:
+        """The branches of each of a table's rows: one, or three for three windings."""
+        rows = np.arange(*self._admittances.spans.get(table, (0, 0)))
+        return rows.reshape(3 if table == "trafo3w" else 1, -1).T
+
+    def _detach(self, branch: int, side: int) -> int:
+        """Give one end of a branch a site of its own."""
+        self._ends[branch, side] = self.sites
+        self.sites += 1
+        return self.sites - 1
+
+    def _add_switches(self) -> None:
+        net, on = self._net, self._bus_in_service
+        drops_branch = self._admittances.options["neglect_open_switch_branches"]
+        lines = self._rows("line")[:, 0]
+        for row, side in np.argwhere(~on[self._ends[lines]]):  # pandapower leaves it open there
+            self._detach(lines[row], side)
+        with_impedance = iter(range(*self._admittances.spans.get("switch", (0, 0))))
+        branches = {table: self._rows(table) for table in _SWITCHED_TABLES.values()}
+        rows = {
+            table: {index: k for k, index in enumerate(net[table].index)}
+            for table in (*branches, "bus")
+        }
+        for switch in net.switch.itertuples():
+            table = _SWITCHED_TABLES.get(switch.et, "bus")
+            if switch.bus not in rows["bus"] or switch.element not in rows[table]:
+                raise InputError(
+                    f"switch {switch.Index} names a bus or {table} that is missing. Mend it."
+                )
+            bus, row = rows["bus"][switch.bus], rows[table][switch.element]
+            device = self._device("switch", "switch", switch, switch.closed)
+            if table == "bus" and switch.z_ohm > 0:
+                device.gates = [next(with_impedance)]
+            elif table == "bus":
+                device.joins = self._joins(bus, row) if on[bus] and on[row] else []
+            else:
+                own = branches[table][row]
+                places = np.argwhere(self._admittances.ends[own] == bus)
+                branch, side = (own[places[0, 0]], places[0, 1]) if len(places) else (own[0], 0)
+                if drops_branch:
+                    device.gates = [branch]
+                else:
+                    device.joins = self._joins(self._ends[branch, side], self._detach(branch, side))
+
+    def _joins(self, one: int, other: int) -> list[tuple[int, int]]:
+        count = self._admittances.conductors
+        return [(one * count + k, other * count + k) for k in range(count)]
+
+    def _device(self, kind: Any, table: str, row: Any, position: float, **more: Any) -> Device:
+        name = None if pd.isna(row.name) else str(row.name)
+        device = Device(kind, name, row.Index, float(position), origin=(table, row.Index), **more)
+        self.devices.append(device)
+        return device
+
+    def _add_branches(self) -> None:
+        admittances, lines = self._admittances, self._rows("line")[:, 0]
+        self._sound = np.isfinite(admittances.y).all(axis=(1, 2))
+        for table, span in admittances.spans.items():
+            if len(bad := np.flatnonzero((admittances.in_service & ~self._sound)[slice(*span)])):
+                rows = admittances.net[table].index
+                raise InputError(
+                    f"{table} {listing(rows[bad % len(rows)])} has no usable impedance or ratio. "
+                    "Complete its data, or take it out of service."
+                )
+        in_service, length_km = admittances.in_service.copy(), np.zeros(len(self._ends))
+        in_service[lines], length_km[lines] = self._sound[lines], self._net.line.length_km
+        self.branches.add(
+            self.points(self._ends),
+            np.nan_to_num(admittances.y),
+            np.kron(1 - np.eye(2), np.eye(admittances.conductors)),
+            in_service=in_service,
+            length_km=np.nan_to_num(length_km),
+            series_z=admittances.z,
+        )
+
+    def _add_lines(self) -> None:
+        rows = zip(self._net.line.itertuples(), self._rows("line")[:, 0].tolist(), strict=True)
+        for line, branch in rows:
+            buses = tuple(self._admittances.ends[branch].tolist())
+            device = self._device(
+                "line", "line", line, line.in_service, buses=buses, gates=[branch]
+            )
+            if not self._sound[branch]:
+                device.obstacle = f"line {line.Index} has no usable impedance. Complete its data."
+
+    def _add_taps(self, table: str) -> None:
+        for tap, branches in zip(self._net[table].itertuples(), self._rows(table), strict=True):
+            setting = Setting(self.branches.entries(*branches), partial(self._at_tap, branches))
+            position = 0 if pd.isna(tap.tap_pos) else tap.tap_pos
+            device = self._device("trafo", table, tap, position, setting=setting)
+            device.buses = tuple(self._admittances.ends[branches[0]].tolist())
+            if table == "trafo3w" and not self._net.trafo.empty:
+                device.number = None  # the numbers are those of the transformers with two windings
+            device.lowest = device.lowest if pd.isna(tap.tap_min) else float(tap.tap_min)
+            device.highest = device.highest if pd.isna(tap.tap_max) else float(tap.tap_max)
+            device.obstacle, device.remark = _tap_findings(tap, device.name or tap.Index)
+
+    def _at_tap(self, branches: np.ndarray, position: float) -> np.ndarray:
+        tapped = self._admittances.at_tap(position)
+        return np.nan_to_num(tapped[branches - self._admittances.first_tapped]).ravel()
+
+    def add_shunt(self, sites: Any, y: np.ndarray, in_service: Any = True) -> np.ndarray:
+        """Shunts that draw conj(y) in all at 1 p.u."""
+        count = self._admittances.conductors
+        matrices = np.asarray(y, complex)[:, None, None] * np.eye(count) / count
+        return self.branches.add(
+            self.points(sites), matrices, in_service=in_service, is_lossy=False
+        )
+
+    def _add_shunts(self) -> None:
+        net, count = self._net, self._admittances.conductors
+        sites = np.flatnonzero(self._admittances.point_shunts)
+        self.add_shunt(sites, self._admittances.point_shunts[sites] * count)
+        buses = self._source.bus_positions("shunt").tolist()
+        for shunt, bus in zip(net.shunt.itertuples(), buses, strict=True):
+            at_step = _shunt_admittance(net, shunt)
+            (branch,) = self.add_shunt([bus], np.array([at_step(shunt.step)]), shunt.in_service)
+            setting = Setting(self.branches.entries(branch), partial(_on_each, at_step, count))
+            reach = {"lowest": 0.0, "highest": float(np.fmax(shunt.max_step, shunt.step))}
+            self._device(
+                "capacitor", "shunt", shunt, shunt.step, buses=(bus,), setting=setting, **reach
+            )
+
+    def _add_series_compensators(self) -> None:
+        """At their saved angle. This says what is connected; only runpp solves them."""
+        tcsc = self._net.tcsc[self._net.tcsc.in_service.astype(bool)]
+        if tcsc.empty:
+            return
+        angle = np.deg2rad(tcsc.thyristor_firing_angle_degree.to_numpy(float))
+        conducting = (2 * (np.pi - angle) + np.sin(2 * angle)) / np.pi
+        siemens = (conducting / tcsc.x_l_ohm + 1 / tcsc.x_cvar_ohm).to_numpy(float)
+        y = -1j * siemens * self._net.bus.vn_kv[tcsc.from_bus].to_numpy(float) ** 2
+        ends = [self._net.bus.index.get_indexer(tcsc[end]) for end in ("from_bus", "to_bus")]
+        across = np.array([[1, -1], [-1, 1]])
+        self.branches.add(np.transpose(ends), y[:, None, None] * across, across < 0, series_z=1 / y)
+
+    def add_substation(self, table: str, row: Any, v_pu: float, source: Source) -> None:
+        bus = int(self._net.bus.index.get_loc(row.bus))
+        device = self._device("substation", table, row, v_pu, buses=(bus,), source=source)
+        if table != "ext_grid":
+            device.number = None
+
+
+def _on_each(at_step: Callable[[float], complex], count: int, step: float) -> np.ndarray:
+    return (at_step(step) * np.eye(count) / count).ravel()
+
+
+def _shunt_admittance(net: Any, shunt: Any) -> Callable[[float], complex]:
+    ratio = 1.0 if pd.isna(shunt.vn_kv) else (net.bus.vn_kv[shunt.bus] / shunt.vn_kv) ** 2
+    if getattr(shunt, "step_dependency_table", False) not in (True, np.True_):
+        return lambda step: complex(shunt.p_mw, -shunt.q_mvar) * step * ratio
+    table = net.shunt_characteristic_table
+    rows = table[table.id_characteristic == shunt.id_characteristic_table]
+    by_step = {row.step: complex(row.p_mw, -row.q_mvar) * ratio for row in rows.itertuples()}
+    return lambda step: by_step.get(step, 0j)
+
+
+def _tap_findings(tap: Any, name: object) -> tuple[str, str]:
+    """What keeps a tap from being set, and what is assumed if it is."""
+    tabled = getattr(tap, "tap_dependency_table", False) in (True, np.True_)
+    steps = [tap.tap_step_percent, tap.tap_step_degree]
+    if pd.isna(tap.tap_side) or not (tabled or any(pd.notna(x) and x for x in steps)):
+        return f"transformer {name} has no tap changer. Use slack_v_pu instead.", ""
+    if tabled or isinstance(tap.tap_changer_type, str):
+        return "", ""
+    if tap.tap_pos != tap.tap_neutral or not tap.tap_step_percent > 0:
+        return (
+            f"pandapower ignores the tap of transformer {name}, since it has no "
+            'tap_changer_type. Set that to "Ratio" in the network.'
+        ), ""
+    return "", f"Transformer {name} is taken to have a ratio changer."

@@ -1,0 +1,126 @@
+"""A pandapower network as a file or a library gave it, checked."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from grid import limits
+from grid.errors import InputError, listing
+from grid.sheets.titled import Label
+
+_NEEDED = {
+    "bus": ("vn_kv",),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
+    "ext_grid": ("vm_pu",),
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+}
+_MODEL_OPTIONS = {
+    "calculate_voltage_angles",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+    "switch_rx_ratio",
+    "trafo3w_losses",
+    "trafo_model",
+    "voltage_depend_loads",
+}
+
+
+@dataclass(eq=False)
+class Net:
+    """Ours to keep, and never changed once it is checked.
+
+    ``labels`` holds each bus as the user's file numbers or names it, in the bus table's order.
+    """
+
+    name: str
+    net: pp.pandapowerNet
+    notes: list[str] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)
+    has_lengths: bool = True
+
+    def __post_init__(self) -> None:
+        self.labels = self.labels or self.net.bus.index.tolist()
+        limits.check_buses(self.name, len(self.labels))
+        if problems := self._problems():
+            raise InputError(*(f"{self.name}: {problem}" for problem in problems))
+        self._set_aside()
+
+    def bus_positions(self, table: str, column: str = "bus") -> np.ndarray:
+        return np.asarray(self.net.bus.index.get_indexer(self.net[table][column]))
+
+    def element_names(self, table: str) -> list[str]:
+        """A distinct name per row: its own, or "sgen7" without one, or "PV_7" if shared."""
+        rows = self.net[table]
+        given = ["" if pd.isna(name) else str(name).strip() for name in rows.name]
+        uses = Counter(given)
+        names: dict[str, None] = {}
+        for index, name in zip(rows.index, given, strict=True):
+            if not name or uses[name] > 1 or name == "time_s":
+                name = f"{name}_{index}" if name else f"{table}{index}"
+                while name in uses or name in names:
+                    name += "_"
+            names[name] = None
+        return list(names)
+
+    def _problems(self) -> list[str]:
+        net, problems = self.net, []
+        for table, columns in _NEEDED.items():
+            rows = net[table]
+            if rows.index.has_duplicates:
+                twice = listing(rows.index[rows.index.duplicated()])
+                problems.append(f"the {table} table uses the index {twice} twice. Renumber it.")
+                continue
+            for column in columns:
+                values = pd.to_numeric(rows.get(column, rows.index * np.nan), errors="coerce")
+                if len(bad := rows.index[~np.isfinite(values) & rows.in_service.astype(bool)]):
+                    problems.append(f"{table} {listing(bad)} has no number for {column}. Add it.")
+            for column in {"bus", "from_bus", "to_bus", "hv_bus", "lv_bus"} & set(rows.columns):
+                if len(bad := rows.index[~rows[column].isin(net.bus.index)]):
+                    problems.append(
+                        f"the {column} of {table} {listing(bad)} is not in the bus table. Mend it."
+                    )
+        if problems:
+            return problems
+        line = net.line[net.line.in_service.astype(bool)]
+        ohms = np.hypot(line.r_ohm_per_km.astype(float), line.x_ohm_per_km.astype(float))
+        if len(short := line.index[ohms * line.length_km == 0]):
+            problems.append(
+                f"line {listing(short)} has no impedance. Give it one, or use a closed bus switch."
+            )
+        if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+            problems.append("there is no substation in service. Add an ext_grid (a slack bus).")
+        return problems
+
+    def _set_aside(self) -> None:
+        """Name what the file holds and the model does not use."""
+        net = self.net
+        if len(net.get("controller", ())):
+            self.notes.append(controllers_note(len(net.controller)))
+            net.controller = net.controller.iloc[:0]
+        if net.gen.in_service.any():
+            self.notes.append("Voltage-controlled generators hold their voltage without Q limits.")
+        trafo = net.trafo
+        off_neutral = (trafo.tap_pos.astype(float) - trafo.tap_neutral.astype(float)).abs() > 0
+        if len(idle := trafo.index[off_neutral & trafo.tap_changer_type.isna()]):
+            self.notes.append(
+                "As in runpp, a tap position is ignored where the transformer has no "
+                f"tap_changer_type: {listing(idle)}."
+            )
+        options: dict[str, Any] = dict(net.get("user_pf_options") or {})
+        net.user_pf_options = {key: options[key] for key in _MODEL_OPTIONS & set(options)}
+        if ignored := sorted(set(options) - _MODEL_OPTIONS):
+            self.notes.append(f"The network's power-flow options {listing(ignored)} are ignored.")
+
+
+def controllers_note(count: int) -> str:
+    return (
+        f"The network's pandapower controllers ({count}) are ignored: "
+        "taps and setpoints stay as saved."
+    )

@@ -1,0 +1,52 @@
+"""The year of factors that a SimBench network carries."""
+
+from collections.abc import Mapping, Sequence
+
+import pandapower as pp
+import pandas as pd
+
+from grid.errors import InputError
+from grid.model.elements import Element, Follows, OwnProfile
+from grid.profiles.series import Profile
+from grid.profiles.timestamps import find_zone, parse_stamps
+
+_ELEMENT_TABLES = {"renewables": "sgen", "powerplants": "sgen"}
+
+
+def has_profiles(net: pp.pandapowerNet) -> bool:
+    return any(table.shape[1] > 1 for table in net.get("profiles", {}).values())
+
+
+def simbench_profile(
+    net: pp.pandapowerNet, elements: Mapping[str, Sequence[Element]]
+) -> OwnProfile:
+    """``elements`` are those of the tables "load", "sgen" and "storage", row by row."""
+    tables = {kind: table for kind, table in net.profiles.items() if table.shape[1] > 1}
+    frame = pd.concat(
+        [
+            table.drop(columns="time").add_prefix(f"{_ELEMENT_TABLES.get(kind, kind)}/")
+            for kind, table in tables.items()
+        ],
+        axis=1,
+    )
+    stamps = next(iter(tables.values()))["time"].tolist()
+    zone = find_zone("Europe/Berlin", "")
+    time_s, origin, _ = parse_stamps(stamps, "SimBench row {}".format, "profiles", zone=zone)
+    interval_s = float(time_s[1] - time_s[0])
+    followers = {}
+    for table in ("load", "storage", "sgen"):
+        for k, name in enumerate(net[table].get("profile", ())):
+            if not isinstance(name, str):
+                continue
+            p_column = f"{table}/{name}" + ("_pload" if table == "load" else "")
+            if p_column not in frame:
+                raise InputError(
+                    f'{table} {net[table].index[k]} names an unknown profile "{name}".'
+                )
+            q_column = f"{table}/{name}_qload"
+            followers[elements[table][k]] = Follows(
+                p_column, q_column if q_column in frame else None
+            )
+    values = frame.to_numpy(float)
+    profile = Profile("SimBench's profiles", time_s, values, list(frame), interval_s, origin, zone)
+    return OwnProfile(profile, followers)
