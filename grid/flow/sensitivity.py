@@ -35,8 +35,6 @@ def weighted_rise(flow: AcFlow, s_mva: np.ndarray, weights: np.ndarray) -> np.nd
     return rise
 
 
-
-
 @compiled
 def _rise(system: kernel.System, first: int, stop: int) -> float:
     """The mean change of the voltage across some terminals, for the ΔV in ``work``."""

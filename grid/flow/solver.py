@@ -57,15 +57,17 @@ class AcFlow:
         """The complex voltage of each point in the last row solved, and then the ground's."""
         return self.system.v[self.layout.place_of_point]
 
-    def start_from(self, v: np.ndarray, s_mva: np.ndarray) -> None:
-        """Take voltages by point as the last solution."""
-        system, free = self.system, self.layout.topology.free
+    def _put_voltages(self, v: np.ndarray) -> None:
         place = self.layout.place_of_point[: len(v)]
-        system.v[place[place < free]] = v[place < free]
-        kernel.take_voltages(system)
-        kernel.take_held_mvar(system, s_mva)
-        kernel.take_tangents(system, s_mva, False)
-        self._is_warm = True
+        is_free = place < self.layout.topology.free
+        self.system.v[place[is_free]] = v[is_free]
+        kernel.take_voltages(self.system)
+
+    def _start_from(self, v: np.ndarray, s_mva: np.ndarray) -> None:
+        """Take voltages by point as the last solution."""
+        self._put_voltages(v)
+        kernel.take_held_mvar(self.system, s_mva)
+        kernel.take_tangents(self.system, s_mva, False)
 
     def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
         while start < stop:
@@ -83,16 +85,19 @@ class AcFlow:
             self._is_warm = True
             start += 1
 
-    def _start_cold(self, s_mva: np.ndarray) -> None:
-        """Take the loads as impedances, which also holds down any part that has no ground."""
+    def _take_as_impedances(self, s_mva: np.ndarray) -> None:
+        """Solve with each terminal as the impedance that has this power at its rated voltage."""
         system = self.system
-        admittance = s_mva.conj() * (s_mva.real < 0) * system.terminals["per_rated"] ** 2
-        system.tangents[:] = np.c_[admittance, 1j * admittance] * (not len(system.holders))
+        admittance = s_mva.conj() * system.terminals["per_rated"] ** 2
+        system.tangents[:] = np.c_[admittance, 1j * admittance]
         kernel.refactorise(system)
-        system.v[:] = system.v_base
-        kernel.take_voltages(system)
-        if len(system.holders):  # nothing but the generators keeps such a grid near nominal
-            self.start_from(self._flat_voltages(), 0 * s_mva)
+        self._put_voltages(system.v_base[self.layout.place_of_point])
+
+    def _start_cold(self, s_mva: np.ndarray) -> None:
+        if len(self.system.holders):  # nothing but the generators keeps such a grid near nominal
+            self._start_from(self._flat_voltages(), 0 * s_mva)
+        else:  # the loads also hold down any part that has no ground
+            self._take_as_impedances(s_mva * (s_mva.real < 0))
 
     def _flat_voltages(self) -> np.ndarray:
         """1 p.u., at the angles that the substations and the transformers' phase shifts give."""
@@ -107,10 +112,15 @@ class AcFlow:
         return np.exp(1j * np.angle(v))[topology.node_of_point]
 
     def _solve_cold(self, s_mva: np.ndarray) -> bool:
-        self._start_cold(s_mva)
-        if not kernel.solve(self.system, s_mva, 0 if len(self.system.holders) else COLD_ITERATIONS):
-            return False
-        kernel.take_tangents(self.system, s_mva, False)
+        snapshot, system = self.network.feeder.snapshot, self.system
+        if snapshot is not None:  # OpenDSS's own iteration, so that we pick the solution it does
+            self._take_as_impedances(s_mva)
+            self._put_voltages(np.where(snapshot == 0, self.v[:-1], snapshot))
+        if snapshot is None or not kernel.solve(system, s_mva, COLD_ITERATIONS):
+            self._start_cold(s_mva)
+            if not kernel.solve(system, s_mva, 0 if len(system.holders) else COLD_ITERATIONS):
+                return False
+        kernel.take_tangents(system, s_mva, False)
         return True
 
     def _solve_by_reference(self, s_mva: np.ndarray) -> float:
@@ -126,7 +136,7 @@ class AcFlow:
             np.add.at(by_point, terminals.start, s_mva)
             v, losses_mw = self._reference(by_point, self._last[1] if self._last else self.v[:-1])
             self._last = s_mva.copy(), self._with_inner_points(v), losses_mw
-        self.start_from(self._last[1], s_mva)
+        self._start_from(self._last[1], s_mva)
         self.reference_rows[self._reason or "our iteration did not converge"] += 1
         return self._last[2]
 

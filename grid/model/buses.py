@@ -1,5 +1,6 @@
 """A feeder's buses, their phases, and the voltages that are reported at them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -43,7 +44,11 @@ class Buses:
     service: list[Gauge]
     triples: np.ndarray
     """The three points of each three-phase bus."""
+    rated_across: Callable[[int, int], float]
+    """The nominal voltage between two points of a bus, or a point and the ground, over its base."""
     coordinates: np.ndarray | None = None
+    latent: frozenset[int] = frozenset()
+    """The buses that only a disabled line leads to. They are reported once they have supply."""
 
     @property
     def balanced(self) -> bool:

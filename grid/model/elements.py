@@ -52,8 +52,12 @@ class Generator(Element):
 
     kind: str = ""
     rating_mva: float = math.nan
+    available_mw: float = 0.0
+    """Its power before any control in the network curtails it."""
     nominal_mw: float = 0.0
     """Its power before any scaling in the network."""
+    is_inverter: bool = True
+    """Whether it is adopted unless the scenario says otherwise."""
     renamed: bool = False
     """Whether we gave it its name, since it had none or a shared one."""
 
@@ -69,7 +73,7 @@ class Follows(NamedTuple):
 
 @dataclass(eq=False)
 class OwnProfile:
-    """A profile that came with the network."""
+    """Profiles that came with the network, on one clock. The first is the longest."""
 
-    profile: Profile
+    profiles: list[Profile]
     followers: Mapping[Element, Follows] = field(default_factory=dict)

@@ -38,9 +38,13 @@ class Feeder:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     has_lengths: bool = True
+    ignores_case: bool = False
+    """Whether its names are in lower case, and may be written in any."""
     bus_laws: Mapping[int, VoltageLaw] = field(default_factory=dict)
     """By point. Where a switch joins two, the later one holds."""
     own_profiles: Mapping[str, Callable[[], OwnProfile]] = field(default_factory=dict)
+    snapshot: np.ndarray | None = None
+    """The voltages by point that the source itself found. A run starts from them."""
     reference: Callable[[State], Reference] | None = None
     needs_reference: str | None = None
     """What only the reference models, if anything."""
@@ -56,6 +60,9 @@ class Feeder:
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {str(label).casefold(): k for k, label in enumerate(self.labels)}
+
+    def spelling(self, name: str) -> str:
+        return name.lower() if self.ignores_case else name
 
     def find_bus(self, bus: Label) -> int:
         """A bus's position, from its number or else its name."""
@@ -75,15 +82,14 @@ class Feeder:
     def find_device(self, kind: Kind, wanted: Label | tuple[Label, Label]) -> Device:
         """By its number, by its name, or by the two buses that it joins."""
         every = [device for device in self.devices if device.kind == kind]
+        if kind == "switch" and not every:  # in OpenDSS, a switch is a line
+            every = [d for d in self.devices if d.kind == "line" and d.number is None]
         if isinstance(wanted, tuple):
             ends = set(map(self.find_bus, wanted))
             found = [device for device in every if set(device.buses) == ends]
         else:
-            found = [device for device in every if wanted in (device.number, device.name)]
-            folded = str(wanted).casefold()
-            found = found or [
-                d for d in every if d.number is None and str(d.name).casefold() == folded
-            ]
+            name = self.spelling(str(wanted)) if self.ignores_case else wanted
+            found = [device for device in every if name in (device.number, device.name)]
         if len(found) == 1:
             return found[0]
         names = [device.name for device in found or every if device.name]

@@ -28,6 +28,8 @@ class Profile:
     interpolate: bool = False
     gaps: list[tuple[float, float, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    period_s: float | None = None
+    """After which it repeats, if it does."""
 
     @cached_property
     def end_s(self) -> float:
@@ -35,10 +37,16 @@ class Profile:
         return float(self.time_s[-1] + self.interval_s)
 
     def samples_between(self, from_s: float, to_s: float) -> np.ndarray:
-        return self.time_s[slice(*np.searchsorted(self.time_s, [from_s, to_s]))]
+        time_s = self.time_s
+        if self.period_s:
+            rounds = np.arange(from_s // self.period_s, to_s // self.period_s + 1)
+            time_s = (self.period_s * rounds[:, None] + time_s).ravel()
+        return time_s[(time_s >= from_s) & (time_s < to_s)]
 
     def at(self, time_s: np.ndarray) -> np.ndarray:
         """A row of values for each time."""
+        if self.period_s:
+            time_s = (time_s + ROUNDING_S) % self.period_s - ROUNDING_S
         k = np.maximum(np.searchsorted(self.time_s, time_s + ROUNDING_S, "right") - 1, 0)
         if not self.interpolate:
             return self.values[k]

@@ -49,4 +49,4 @@ def simbench_profile(
             )
     values = frame.to_numpy(float)
     profile = Profile("SimBench's profiles", time_s, values, list(frame), interval_s, origin, zone)
-    return OwnProfile(profile, followers)
+    return OwnProfile([profile], followers)

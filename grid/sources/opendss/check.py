@@ -1,0 +1,72 @@
+"""Our solution of a script's snapshot, beside OpenDSS's own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grid.errors import PowerFlowError, listing
+from grid.flow.readings import Readings
+from grid.flow.solver import AcFlow
+from grid.model.elements import Element
+from grid.model.feeder import Feeder
+from grid.model.network import network_of
+from grid.model.terminals import Terminals
+from grid.model.voltage_law import CONSTANT_POWER
+
+AGREEMENT_PU = 1e-6
+
+
+def compare_snapshots(feeder: Feeder, theirs: np.ndarray, held: Sequence[str]) -> None:
+    """Add a note, or a warning, with the largest difference. ``theirs`` is in p.u. by point."""
+    elements = [*feeder.loads, *feeder.generators, *feeder.others]
+    gap, words = _largest_gap(feeder, elements, theirs)
+    if gap <= AGREEMENT_PU:
+        feeder.notes.append(f"Our snapshot is OpenDSS's own within {max(gap, 1e-9):.0e} p.u.")
+    else:
+        feeder.warnings.append(
+            f"{words}, so something in {feeder.name} is not modelled as OpenDSS does. Look near "
+            "that bus for a part without a ground, a load with open phases, or a rare model."
+        )
+    feeder.warnings += [f"{what} whatever the voltage does. {words}." for what in held]
+    _compare_inverters(feeder, elements, np.append(theirs, 0))
+
+
+def _compare_inverters(feeder: Feeder, elements: list[Element], theirs: np.ndarray) -> None:
+    """Ours deliver their power at any voltage, which a PVSystem does only within its bounds."""
+    replaced = {}
+    for generator in (generator for generator in feeder.generators if generator.is_inverter):
+        for start, end, rated_pu, _, law, _ in generator.terminals:
+            v_pu = abs(theirs[start] - theirs[end]) / rated_pu
+            if law and v_pu and not law.edges_pu[1] < v_pu <= law.edges_pu[2]:
+                terminals = [t._replace(law=CONSTANT_POWER) for t in generator.terminals]
+                replaced[generator.name] = (
+                    generator,
+                    Element(generator.name, generator.bus, terminals),
+                )
+    if replaced:
+        instead: dict[Element, Element] = dict(replaced.values())
+        words = _largest_gap(feeder, [instead.get(e, e) for e in elements], theirs[:-1])[1]
+        feeder.warnings.append(
+            f"OpenDSS makes an impedance of the PVSystem {listing(replaced)}, whose voltage is "
+            f"outside its vminpu to vmaxpu. As an inverter here it keeps its power. {words}."
+        )
+
+
+def _largest_gap(feeder: Feeder, elements: list[Element], theirs: np.ndarray) -> tuple[float, str]:
+    terminals, buses = Terminals(elements), feeder.buses
+    flow = AcFlow(network_of(feeder), terminals)
+    s_mva = np.array([[terminal.s_mva for terminal in terminals.each]], complex)
+    try:
+        flow.solve(0, 1, s_mva, Readings.empty(1, len(buses.gauges), 0))
+    except PowerFlowError:
+        return np.inf, "We find no solution of the snapshot, where OpenDSS finds one"
+    points = [gauge.start for gauge in buses.phases]
+    gaps = (
+        np.abs(np.abs(flow.v[points]) - np.abs(theirs[points]))
+        * flow.network.topology.supplied[points]
+    )
+    where = buses.title(buses.phases[gaps.argmax()])
+    return (
+        gaps.max(),
+        f"Our snapshot differs from OpenDSS's by up to {gaps.max():.1e} p.u., at {where}",
+    )

@@ -1,0 +1,205 @@
+"""A circuit's loads, generators, storage and PV systems, as its snapshot leaves them."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from grid.errors import InputError
+from grid.model.elements import GROUND, Element, Generator, Terminal
+from grid.model.voltage_law import CONSTANT_POWER
+from grid.sources.opendss import laws
+from grid.sources.opendss.circuit import Circuit
+from grid.sources.opendss.engine import Engine, phasors
+from grid.sources.opendss.panels import Panels, read_panels
+
+SHAPE_KINDS = ("daily", "yearly", "duty")
+_NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")
+_GENERATOR_MODELS = {3: "holds a voltage", 6: "is a library's model", 7: "limits its current"}
+_ADMITTANCE_LOADS = 2
+"""OpenDSS's number for "set loadmodel=admittance"."""
+
+
+@dataclass
+class Shaped:
+    """The names of an element's shapes, by their kind."""
+
+    power: dict[str, str]
+    temperature: dict[str, str] = field(default_factory=dict)
+    panels: Panels | None = None
+
+
+class Injections:
+    """A terminal's ``rated_pu`` is in volts until `on_bases` has the bases."""
+
+    def __init__(self, engine: Engine, circuit: Circuit) -> None:
+        self._engine, self._dss, self._circuit = engine, engine.dss, circuit
+        self.shaped: dict[Element, Shaped] = {}
+        self.jumping: list[str] = []
+        self.held: list[str] = []
+        """Words on each element that stays at its snapshot's power, for want of a model."""
+        self.others = [self._storage(name) for name in engine.each("storage")]
+        self.others += [
+            self._held(kind, name) for kind in _NOT_MODELLED for name in engine.each(kind)
+        ]
+        self.others += [self._current_source(name) for name in engine.each("isource")]
+        self.generators = [self._pv_system(name) for name in engine.each("pvsystem")]
+        self.generators += [self._generator(name) for name in engine.each("generator")]
+        self._growth = self._growth_by_load()
+        self.loads = [self._load(name) for name in engine.each("load")]
+
+    @property
+    def everything(self) -> list[Element]:
+        return [*self.loads, *self.generators, *self.others]
+
+    def on_bases(self, base_volts: np.ndarray, bus_of_point: np.ndarray) -> None:
+        for element in self.everything:
+            element.terminals = [
+                t._replace(rated_pu=t.rated_pu / base_volts[t.start]) for t in element.terminals
+            ]
+            element.bus = int(bus_of_point[element.terminals[0].start]) if element.terminals else 0
+
+    def _terminals(self, s_kva: complex, law: laws.VoltageLaw) -> list[Terminal]:
+        """Of the active element, whose phases share the power evenly."""
+        element, engine = self._dss.CktElement, self._engine
+        points, phases = self._circuit.points()[0].tolist(), element.NumPhases()
+        is_delta = engine.text("conn") == "delta"
+        volts = (
+            1e3 * engine.number("kv") / (math.sqrt(3) if phases in (2, 3) and not is_delta else 1)
+        )
+        if not volts > 0:
+            raise InputError(f"{element.Name()} has no rated voltage. Give its kV.")
+        ends = [
+            (points[k], points[(k + 1) % len(points) if is_delta else -1]) for k in range(phases)
+        ]
+        s_mva = 1e-3 * s_kva / phases * (not element.IsOpen(1, 0))
+        return [
+            Terminal(start, end, volts, s_mva, law)
+            for start, end in (pair[::-1] if pair[0] == GROUND else pair for pair in ends)
+            if start != end
+        ]
+
+    def _shapes(self, prefix: str = "") -> dict[str, str]:
+        """Each kind falls back on the daily one."""
+        own = {kind: self._engine.text(prefix + kind) for kind in SHAPE_KINDS}
+        return {kind: name for kind in own if (name := own[kind] or own["daily"])}
+
+    def _growth_by_load(self) -> dict[str, float]:
+        """OpenDSS tells it only through each load's admittance, this year and in year 0."""
+        if not (year := self._dss.Solution.Year()):
+            return {}
+        sizes = []
+        for then in (0, year):
+            self._engine.run(f"set year={then}")
+            self._engine.run("batchedit load..* class=1")
+            self._engine.rebuild()
+            sizes.append(
+                {
+                    n: abs(phasors(self._dss.CktElement.YPrim())[0])
+                    for n in self._engine.each("load")
+                }
+            )
+        return {name: size / sizes[0][name] for name, size in sizes[1].items() if sizes[0][name]}
+
+    def _load(self, name: str) -> Element:
+        engine, solution = self._engine, self._dss.Solution
+        model, status = round(engine.number("model")), engine.text("status")
+        if solution.LoadModel() == _ADMITTANCE_LOADS:
+            model = 2
+        edges = engine.number("vlowpu"), engine.number("vminpu"), engine.number("vmaxpu")
+        exponents = engine.number("cvrwatts"), engine.number("cvrvars")
+        zipv = [float(x) for x in engine.text("zipv").strip("[]").split()] if model == 8 else []
+        factor = self._growth.get(name, 1.0) * (solution.LoadMult() if status == "variable" else 1)
+        q_varies = model not in laws.FIXED_Q_LOADS
+        s_kva = complex(
+            engine.number("kw") * factor, engine.number("kvar") * (factor if q_varies else 1)
+        )
+        terminals = self._terminals(-s_kva, laws.load_law(model, edges, exponents, zipv))
+        load = Element(name, 0, terminals, True, status == "variable", status != "fixed", q_varies)
+        self.jumping += [name] * (model in laws.JUMPING_LOADS)
+        if load.varies:
+            self.shaped[load] = Shaped(self._shapes())
+        return load
+
+    def _bounded_law(self, model: int) -> laws.VoltageLaw:
+        return laws.generator_law(
+            model, self._engine.number("vminpu"), self._engine.number("vmaxpu")
+        )
+
+    def _delivered_kva(self) -> complex:
+        return complex(-phasors(self._dss.CktElement.Powers()).sum())
+
+    def _hold(self, what: str) -> None:
+        s_kva = self._delivered_kva()
+        self.held.append(f"{what}, and stays at {s_kva.real:.4g} kW and {s_kva.imag:.4g} kvar")
+
+    def _generator(self, name: str) -> Generator:
+        engine, generators = self._engine, self._dss.Generators
+        generators.Name(name)
+        model, s_kva = generators.Model(), complex(generators.kW(), generators.kvar())
+        if model in laws.FIXED_Q_GENERATORS:
+            s_kva = complex(s_kva.real, engine.number("kvar"))
+        terminals = self._terminals(s_kva, self._bounded_law(model))
+        if model in _GENERATOR_MODELS and abs(self._delivered_kva() - s_kva) + (
+            model == 3
+        ) > 1e-6 * abs(s_kva):
+            self._hold(f"Generator.{name} {_GENERATOR_MODELS[model]}")
+            terminals = self._terminals(self._delivered_kva(), CONSTANT_POWER)
+        generator = Generator(
+            name if all(name != other.name for other in self.generators) else f"generator.{name}",
+            0,
+            terminals,
+            q_varies=model not in (3, *laws.FIXED_Q_GENERATORS),
+            kind="Generator",
+            rating_mva=1e-3 * engine.number("kva"),
+            available_mw=1e-3 * s_kva.real,
+            is_inverter=False,
+        )
+        if engine.text("status") != "fixed":
+            shapes = self._shapes() | {"yearly": engine.text("yearly")}  # this one has no fallback
+            self.shaped[generator] = Shaped({kind: name for kind, name in shapes.items() if name})
+        return generator
+
+    def _pv_system(self, name: str) -> Generator:
+        systems = self._dss.PVsystems
+        systems.Name(name)
+        law = self._bounded_law(round(self._engine.number("model")))
+        terminals = self._terminals(complex(systems.kW(), systems.kvar()), law)
+        shaped = Shaped(self._shapes(), self._shapes("t"), panels := read_panels(self._engine))
+        generator = Generator(
+            name,
+            0,
+            terminals,
+            kind="PVSystem",
+            rating_mva=1e-3 * panels.rating_kva,
+            available_mw=panels.snapshot_mw,
+        )
+        self.shaped[generator] = shaped
+        return generator
+
+    def _storage(self, name: str) -> Element:
+        engine = self._engine
+        law = self._bounded_law(round(engine.number("model")))
+        return Element(
+            name, 0, self._terminals(complex(engine.number("kw"), engine.number("kvar")), law)
+        )
+
+    def _by_conductor(self, name: str, law: laws.VoltageLaw) -> Element:
+        element = self._dss.CktElement
+        found = zip(
+            self._circuit.points().ravel().tolist(),
+            phasors(element.Voltages()),
+            phasors(element.Powers()),
+            strict=True,
+        )
+        return Element(
+            name, 0, [Terminal(k, GROUND, abs(v), -1e-3 * s, law) for k, v, s in found if v]
+        )
+
+    def _held(self, kind: str, name: str) -> Element:
+        self._hold(f"{self._dss.CktElement.Name()} is not modelled")
+        return self._by_conductor(f"{kind}.{name}", CONSTANT_POWER)
+
+    def _current_source(self, name: str) -> Element:
+        self._hold(f"Isource.{name} follows its voltage's angle here")
+        return self._by_conductor(f"isource.{name}", laws.CONSTANT_CURRENT)

@@ -1,0 +1,69 @@
+"""OpenDSS's models of loads and generators, as voltage laws.
+
+Between vminpu and vmaxpu each follows its model. Outside, it turns into an impedance; a load
+gets there gradually, with a current that runs straight to the nominal impedance's at vlowpu.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from grid.model.voltage_law import CURRENT, IMPEDANCE, POWER, Polynomial, VoltageLaw, at_any_voltage
+
+CONSTANT_IMPEDANCE = at_any_voltage(IMPEDANCE, IMPEDANCE)
+CONSTANT_CURRENT = at_any_voltage(CURRENT, CURRENT)
+JUMPING_LOADS = (3, 4, 6, 7)
+"""The models whose power jumps at vminpu or vmaxpu."""
+FIXED_Q_LOADS = (6, 7)
+FIXED_Q_GENERATORS = (4, 5)
+
+
+def _impedance(share: float) -> Polynomial:
+    return 0.0, 0.0, share
+
+
+def _bands(
+    normal: Polynomial, order: int, v_low: float, v_min: float, v_max: float
+) -> list[Polynomial]:
+    """For a load that is ``normal`` inside its bounds, and leaves them as v to the ``order``."""
+    at_min = v_min ** (order - 1) if v_min else 0.0
+    slope = (at_min - v_low) / (v_min - v_low) if v_min > v_low else 0.0
+    ramp = 0.0, v_low * (1 - slope), slope
+    return [IMPEDANCE, ramp, normal, _impedance((v_max or 1.0) ** (order - 2))]
+
+
+def load_law(
+    model: int,
+    edges_pu: tuple[float, float, float],
+    exponents: tuple[float, float],
+    zipv: Sequence[float],
+) -> VoltageLaw:
+    v_low, v_min, v_max = edges_pu
+    edges_pu = v_low, max(v_low, v_min), v_max
+    power, current = _bands(POWER, 0, *edges_pu), _bands(CURRENT, 1, *edges_pu)
+    if model == 2:
+        return CONSTANT_IMPEDANCE
+    if model == 8:
+        parts = np.array([[IMPEDANCE] * 4, current, power])
+        p, q = (np.tensordot(shares, parts, 1)[1:].tolist() for shares in (zipv[:3], zipv[3:6]))
+        return VoltageLaw(
+            (IMPEDANCE, *map(tuple, p)), (IMPEDANCE, *map(tuple, q)), edges_pu, dropout_pu=zipv[6]
+        )
+    if model in FIXED_Q_LOADS:
+        p = [IMPEDANCE, _impedance(1 / (v_min or math.inf) ** 2), *power[2:]]
+        q = [IMPEDANCE, IMPEDANCE, POWER if model == 6 else IMPEDANCE, IMPEDANCE]
+        return VoltageLaw(tuple(p), tuple(q), edges_pu)
+    p = current if model == 5 else power
+    q = [*power[:2], IMPEDANCE, power[3]] if model == 3 else p
+    return VoltageLaw(tuple(p), tuple(q), edges_pu, exponents if model == 4 else (0.0, 0.0))
+
+
+def generator_law(model: int, v_min: float, v_max: float) -> VoltageLaw:
+    """Also of a PVSystem and of storage, which have the models 1 and 2."""
+    if model == 2:
+        return CONSTANT_IMPEDANCE
+    below, above = (_impedance(1 / (v or math.inf) ** 2) for v in (v_min, v_max))
+    p = below, below, POWER, above
+    q = (IMPEDANCE, IMPEDANCE, POWER if model == 4 else IMPEDANCE, IMPEDANCE)
+    return VoltageLaw(p, q if model in FIXED_Q_GENERATORS else p, (0.0, v_min, v_max))

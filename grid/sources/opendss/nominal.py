@@ -1,0 +1,143 @@
+"""What a script does not say: which conductors are neutrals, which buses have no ground, and
+each one's nominal voltage. All three show in the circuit without load."""
+
+import math
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from grid.errors import listing
+from grid.model.buses import Buses, Gauge
+from grid.model.elements import GROUND
+from grid.sources.opendss.circuit import WOUND, Circuit
+
+NEUTRAL_UNDER = 0.25
+"""Of the highest voltage on the same side of all transformers."""
+OFF_NOMINAL = 0.12
+"""How far a voltage without load may lie from a rating that is taken for its nominal one."""
+_SPANS = np.array([1, math.sqrt(3), 2])
+"""Over the base: to neutral, between two of three phases, and across a split phase."""
+
+
+class Nominal:
+    """``volts`` are by point. A *section* is a set of buses that no transformer parts."""
+
+    def __init__(self, circuit: Circuit, volts: np.ndarray) -> None:
+        self._circuit, self._volts = circuit, np.append(volts, 0)
+        self.labels = list(dict.fromkeys([*circuit.base_kv, *(bus for bus, _ in circuit.point_of)]))
+        position = {label: k for k, label in enumerate(self.labels)}
+        self._bus = np.array([position[bus] for bus, _ in circuit.point_of])
+        self._node = np.array([node for _, node in circuit.point_of])
+        self._section = self._sections()
+        level = np.zeros(len(self.labels))
+        np.maximum.at(level, self._section[self._bus], np.abs(volts))
+        level = level[self._section]
+        is_live = np.abs(volts) > NEUTRAL_UNDER * level[self._bus]
+        self._is_phase = np.where(level[self._bus] > 0, is_live, self._node <= 3)
+        kvs = np.array([kv for each in circuit.primitives for kv, _ in each.windings])
+        self._ratings = 1e3 * np.unique(np.outer(kvs, [1, 1 / math.sqrt(3)]))
+        given = 1e3 * np.array([circuit.base_kv.get(label, 0.0) for label in self.labels])
+        derived = {own: _nearest(own, self._ratings) or own or 1.0 for own in set(level.tolist())}
+        self.base_volts = np.where(given > 0, given, [derived[own] for own in level.tolist()])[
+            self._bus
+        ]
+        """By point: the script's base, or else the rating that fits."""
+        self.unbased = [
+            bus for bus, kv in circuit.base_kv.items() if kv <= 0 < level[position[bus]]
+        ]
+
+    def _sections(self) -> np.ndarray:
+        links = [
+            pair
+            for each in self._circuit.primitives
+            if each.kind not in WOUND
+            for pair in pairwise(self._bus[each.points[each.points != GROUND]].tolist())
+        ]
+        ends = np.reshape(links, (-1, 2)).T
+        graph = sparse.csr_matrix((np.ones(len(links)), tuple(ends)), (len(self.labels),) * 2)
+        return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+    def rated_across(self, start: int, end: int) -> float:
+        """The nominal voltage between two points of a bus, over its base."""
+        base, volts = self.base_volts[start], abs(self._volts[start] - self._volts[end])
+        if not (self._volts[start] and volts):
+            return math.sqrt(3) if end != GROUND and self._is_phase[end] else 1.0
+        span = _nearest(volts / base, _SPANS)
+        return span or (_nearest(volts, self._ratings) or volts) / base
+
+    def _grounded_sections(self) -> set[int]:
+        """Those in which a winding, a source or a reactor leads to the ground or a neutral."""
+        is_return = np.append(~self._is_phase, True)
+        grounded = set()
+        for each in self._circuit.primitives:
+            if (
+                each.kind in WOUND
+            ):  # a winding of several phases in delta leaves its last point idle
+                deltas = (is_delta and each.phases > 1 for _, is_delta in each.windings)
+                groups = [
+                    own[: len(own) - idle] for own, idle in zip(each.points, deltas, strict=True)
+                ]
+            else:
+                groups = [each.points.ravel()] * (each.kind in ("vsource", "reactor"))
+            for points in groups:
+                if is_return[points].any():
+                    grounded |= set(self._section[self._bus[points[points != GROUND]]].tolist())
+        return grounded
+
+    def buses(self, coordinates: dict[str, tuple[float, float]]) -> Buses:
+        grounded = self._grounded_sections()
+        points_of: list[list[int]] = [[] for _ in self.labels]
+        for point in np.argsort(self._node, kind="stable").tolist():
+            points_of[self._bus[point]].append(point)
+        phases, service, triples = [], [], []
+        for bus, points in enumerate(points_of):
+            live = [point for point in points if self._is_phase[point]]
+            neutral = next((point for point in points if point not in live), GROUND)
+            ends = [(point, neutral) for point in live]
+            if neutral == GROUND and len(live) > 1 and self._section[bus] not in grounded:
+                ends = list(pairwise([*live, live[0]] if len(live) == 3 else live))
+            phases += [Gauge(bus, point) for point in live]
+            service += [Gauge(bus, *pair, self.rated_across(*pair)) for pair in ends]
+            triples += [live[:3]] * self._are_three_phases(live[:3])
+        places = [coordinates.get(label, (math.nan, math.nan)) for label in self.labels]
+        return Buses(
+            labels=list(self.labels),
+            names=[None] * len(self.labels),
+            bus_of_point=self._bus,
+            phase_of_point=self._node,
+            in_service=np.ones(len(self._bus), bool),
+            phases=phases,
+            service=service,
+            triples=np.array(triples, int).reshape(-1, 3),
+            rated_across=self.rated_across,
+            latent=frozenset(range(len(self._circuit.base_kv), len(self.labels))),
+            coordinates=np.array(places) if coordinates else None,
+        )
+
+    def _are_three_phases(self, points: list[int]) -> bool:
+        sides = [abs(self._volts[a] - self._volts[b]) for a, b in combinations(points, 2)]
+        return len(sides) == 3 and bool(min(sides) > (1 - 2 * OFF_NOMINAL) * max(sides))
+
+    def remarks(self, buses: Buses) -> list[str]:
+        """Where the script's bases are missing or do not fit."""
+        unfit = [gauge.bus for gauge in buses.service if gauge.rated_pu not in _SPANS]
+        remarks = []
+        if self.unbased:
+            remarks.append(
+                f"The script gives no voltage base to the buses {listing(self.unbased)}, so the "
+                "transformers' ratings stand in."
+            )
+        if unfit:
+            names = listing(self.labels[k] for k in dict.fromkeys(unfit))
+            remarks.append(
+                f"The script's voltage bases do not fit the buses {names}. Inverters and limits "
+                "there go by the transformers' ratings, and phase_v_pu by the script's bases."
+            )
+        return remarks
+
+
+def _nearest(value: float, choices: np.ndarray) -> float | None:
+    nearest = float(choices[np.abs(value / choices - 1).argmin()])
+    return nearest if abs(value / nearest - 1) <= OFF_NOMINAL else None
