@@ -8,11 +8,13 @@ from typing import Any
 
 import pandapower as pp
 
-from grid.errors import InputError
+from grid.errors import InputError, suggestion
 from grid.model.feeder import Feeder
 from grid.sheets.cells import WORKBOOKS, refuse_pickle
 from grid.sheets.text import no_such_file, read_bytes
 from grid.sources.matpower import read_matpower
+from grid.sources.opendss.files import is_opendss
+from grid.sources.opendss.reader import read_opendss
 from grid.sources.pandapower import files as pandapower_files
 from grid.sources.pandapower.convert import to_feeder
 from grid.sources.pandapower.net import Net
@@ -21,18 +23,28 @@ from grid.sources.tables import read_tables, table_files
 _SCE42 = Path(__file__).parents[1] / "data" / "sce42"
 _KINDS = (
     'Give "sce42", "pandapower:NAME", "simbench:CODE", a pandapower .json or .xlsx, '
-    "a MATPOWER .m or .mat, or a folder or workbook with tables of lines, loads and pv."
+    "an OpenDSS .dss, a MATPOWER .m or .mat, or a folder or workbook with tables of lines, loads "
+    "and pv."
 )
 
 
-def load_feeder(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Feeder:
+def load_feeder(
+    source: Any, options: dict[str, Any] | None = None, phases: int | None = None, **for_tables: Any
+) -> Feeder:
     """``options`` are a pandapower example's arguments; the rest are those of `read_tables`."""
-    return _converted(load_net(source, options, **for_tables))
+    if not is_opendss(source):
+        return _converted(load_net(source, options, **for_tables), phases)
+    unfit = {"options": options, "phases": None if phases == 3 else phases, **for_tables}
+    if keys := [key for key, value in unfit.items() if value is not None]:
+        raise InputError(*(f"grid.{key} is not for an OpenDSS feeder. Remove it." for key in keys))
+    if not Path(source).is_file():
+        raise no_such_file(Path(source))
+    return read_opendss(Path(source))
 
 
 @lru_cache(maxsize=2)
-def _converted(net: Net) -> Feeder:
-    return to_feeder(net)
+def _converted(net: Net, phases: int | None) -> Feeder:
+    return to_feeder(net, phases)
 
 
 def load_net(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Net:
@@ -78,6 +90,13 @@ def _tables_at(path: Path) -> Path | None:
     if not path.exists():
         raise InputError(f"{no_such_file(path)} {_KINDS}")
     if path.is_dir():
+        if not table_files(path) and (
+            scripts := [p.name for p in sorted(path.iterdir()) if is_opendss(p)]
+        ):
+            hint = suggestion("master.dss", scripts)
+            raise InputError(
+                f"{path.name} is a folder of OpenDSS files. Name the master file in it. {hint}"
+            )
         return path
     if path.suffix.lower() in WORKBOOKS:
         read_bytes(path)

@@ -42,8 +42,8 @@ class Admittances:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self._ppc = self._build()
-                self.y = self._matrices()
+                self._set_options()
+                self.y, ppc = self._matrices(), build_ppc(net)
         except Exception as error:
             raise InputError(
                 f"pandapower cannot build this network ({type(error).__name__}: {error}). It needs "
@@ -52,7 +52,7 @@ class Admittances:
             ) from error
         self.spans: dict[str, tuple[int, int]] = dict(net._pd2ppc_lookups["branch"])
         """Each table's rows among the branches."""
-        branch, bus = self._ppc["branch"].real, self._ppc["bus"]
+        branch, bus = ppc["branch"].real, ppc["bus"]
         self.ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
         self.in_service = branch[:, idx_brch.BR_STATUS] > 0
         self.z = (branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]) / net.sn_mva
@@ -67,7 +67,7 @@ class Admittances:
         lookups = self.net._pd2ppc_lookups
         return np.asarray(lookups["bus"][lookups["aux"].get(table, [])], int)
 
-    def _build(self) -> Any:
+    def _set_options(self) -> None:
         net = self.net
         given = {"init": "flat", "check_connectivity": False}
         defaults = {"algorithm": "nr", "calculate_voltage_angles": True, "max_iteration": "auto"}
@@ -76,10 +76,9 @@ class Admittances:
         pp.auxiliary._init_runpp_options(
             net, **defaults, **given, passed_parameters=given, numba=False, lightsim2grid=False
         )
-        return build_ppc(net)
 
     def _matrices(self) -> np.ndarray:
-        return two_ports(self._ppc["branch"]) * self.net.sn_mva
+        return two_ports(build_ppc(self.net)["branch"]) * self.net.sn_mva
 
     def _at_tap(self, position: float) -> np.ndarray:
         """The transformers' matrices, with each tap as near to ``position`` as it goes."""
@@ -92,7 +91,6 @@ class Admittances:
                     (own.tap_pos.astype(float) * 0).fillna(0).add(position).clip(*reach)
                 )
                 rows["tap_changer_type"] = own.tap_changer_type.astype(object).fillna("Ratio")
-            self._ppc = build_ppc(self.net)
             return self._matrices()[self.first_tapped : self._span_end(TAPPED)].copy()
 
     @property

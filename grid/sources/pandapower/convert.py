@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from grid.errors import InputError
+from grid.errors import InputError, listing
 from grid.model.buses import BALANCED, NO_BUS, Buses, Gauge
 from grid.model.devices import Source
+from grid.model.elements import GROUND
 from grid.model.feeder import Feeder
+from grid.sources.pandapower import three_phases
 from grid.sources.pandapower.admittances import Admittances, has_facts
 from grid.sources.pandapower.elements import ASYMMETRIC, Elements, bus_laws
 from grid.sources.pandapower.equipment import Equipment
@@ -18,11 +20,59 @@ from grid.sources.pandapower.runpp import Runpp
 from grid.sources.pandapower.simbench_profiles import has_profiles, simbench_profile
 
 
-def to_feeder(source: Net) -> Feeder:
+def to_feeder(source: Net, phases: int | None = None) -> Feeder:
+    """Unless ``phases`` says otherwise, in three phases if it is unbalanced and has the data."""
+    is_unbalanced = any(source.net[table].in_service.any() for table in ASYMMETRIC)
+    wants_three = phases == 3 or (phases is None and is_unbalanced)
+    obstacles = three_phases.obstacles(source.net) if wants_three else []
     try:
-        feeder = _balanced(source)
+        if obstacles and phases:
+            raise InputError(
+                *(f"for three phases, {text} Or set grid.phases = 1." for text in obstacles)
+            )
+        feeder = _in_phases(source) if wants_three and not obstacles else _balanced(source)
     except InputError as error:
         raise InputError(*(f"{source.name}: {problem}" for problem in error.problems)) from error
+    feeder.warnings += [
+        f"{source.name} is solved as balanced, since {text} Or set grid.phases = 1."
+        for text in obstacles
+    ]
+    return feeder
+
+
+def _in_phases(source: Net) -> Feeder:
+    net, admittances, elements = (
+        source.net,
+        three_phases.PhaseAdmittances(source.net),
+        Elements(source, 3),
+    )
+    equipment, by_table = Equipment(source, admittances), elements.by_table
+    turns = admittances.options["calculate_voltage_angles"]
+    for row in net.ext_grid[net.ext_grid.in_service.astype(bool)].itertuples():
+        three_phases.add_substation(
+            equipment, row, net.bus.index.get_loc(row.bus), row.va_degree * turns
+        )
+    feeder = _assemble(source, equipment, elements, 3)
+    feeder.loads = feeder.loads + by_table["asymmetric_load"]
+    feeder.generators += elements.generators("asymmetric_sgen")
+    feeder.others = [
+        element for table in ("storage", "motor", "ward") for element in by_table[table]
+    ]
+    untyped = [
+        f"{table} {index}"
+        for table in ("load", "sgen", *ASYMMETRIC)
+        for index in net[table].index[
+            ~net[table].type.isin(["wye", "delta"]) & net[table].in_service
+        ]
+    ]
+    if skipped := untyped + [element.name for element in feeder.others if element.in_service]:
+        feeder.notes.append(
+            f"These count as wye, where runpp_3ph leaves them out: {listing(skipped)}."
+        )
+    if bus_laws(source):
+        feeder.warnings.append(
+            "As in runpp_3ph, the loads' voltage dependence is left out in three phases."
+        )
     return feeder
 
 
@@ -54,7 +104,7 @@ def _balanced(source: Net) -> Feeder:
             "an inverter's included."
         )
     feeder.notes += [
-        f"Unbalance is outside the model: each of the {count} {table} elements counts "
+        f"The network is solved as balanced: each of the {count} {table} elements counts "
         "as a constant balanced power, the sum of its phases, which no scale or "
         "profile changes. Single phases can be further from nominal than shown."
         for table in ASYMMETRIC
@@ -79,6 +129,7 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         ),
         phases=gauges,
         service=gauges,
+        rated_across=lambda start, end: 1.0 if end == GROUND else math.sqrt(3),
         triples=points if conductors == 3 else np.zeros((0, 3), int),
     )
     own = {"simbench": partial(simbench_profile, net, elements.by_table)}
@@ -88,7 +139,7 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         equipment.branches.finished(),
         equipment.devices,
         loads=elements.by_table["load"],
-        generators=elements.generators,
+        generators=elements.generators("sgen"),
         others=[],
         notes=list(source.notes),
         has_lengths=source.has_lengths,

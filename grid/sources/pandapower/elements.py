@@ -20,11 +20,11 @@ class Elements:
 
     def __init__(self, source: Net, conductors: int) -> None:
         self._source, self._net, self._conductors = source, source.net, conductors
+        self._taken = {*source.element_names("load"), *source.element_names("sgen")}
         self.by_table = {table: self._elements(table, self._powers(table)) for table in _POWERS}
 
-    @property
-    def generators(self) -> list[Generator]:
-        return [element for element in self.by_table["sgen"] if isinstance(element, Generator)]
+    def generators(self, table: str) -> list[Generator]:
+        return [element for element in self.by_table[table] if isinstance(element, Generator)]
 
     def _powers(self, table: str) -> np.ndarray:
         """What each row injects, with a column per conductor."""
@@ -40,7 +40,10 @@ class Elements:
         buses, found = self._source.bus_positions(table).tolist(), list[Element]()
         for row, name, bus, s in zip(rows.itertuples(), names, buses, powers.tolist(), strict=True):
             terminals = self._terminals(bus, s, getattr(row, "type", None) == "delta")
-            if table == "sgen":
+            if table in ASYMMETRIC:  # it is connected where it has power
+                terminals = [terminal for terminal in terminals if terminal.s_mva] or terminals
+                name = f"{table}_{name}" if name in self._taken else name
+            if table.endswith("sgen"):
                 found.append(_generator(row, name, bus, terminals))
             else:
                 found.append(Element(name, bus, terminals, bool(row.in_service)))
@@ -100,7 +103,8 @@ def _generator(row: Any, name: str, bus: int, terminals: list[Terminal]) -> Gene
         bool(row.in_service),
         kind="" if pd.isna(row.type) else str(row.type).strip(),
         rating_mva=math.nan if pd.isna(row.sn_mva) else float(row.sn_mva),
-        nominal_mw=float(row.p_mw),
+        available_mw=sum(terminal.s_mva.real for terminal in terminals),
+        nominal_mw=float(getattr(row, "p_mw", 0.0)),
         renamed=name != str(row.name).strip(),
     )
 

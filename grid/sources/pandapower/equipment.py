@@ -28,7 +28,7 @@ class Equipment:
         self._add_switches()
         self._add_branches()
         self._add_lines()
-        for table in TAPPED:
+        for table in (table for table in TAPPED if table in admittances.spans):
             self._add_taps(table)
         self._add_shunts()
         self._add_series_compensators()
@@ -68,6 +68,8 @@ class Equipment:
                 raise InputError(
                     f"switch {switch.Index} names a bus or {table} that is missing. Mend it."
                 )
+            if table != "bus" and table not in self._admittances.spans:
+                continue
             bus, row = rows["bus"][switch.bus], rows[table][switch.element]
             device = self._device("switch", "switch", switch, switch.closed)
             if table == "bus" and switch.z_ohm > 0:
