@@ -6,9 +6,19 @@ from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 
+from benchmarks.common import MissingInputError
 from grid.errors import missing_extra
 
-BENCHMARKS = ("small_grid", "many_inverters", "day", "large_grid", "memory", "verdicts", "paper")
+BENCHMARKS = (
+    "small_grid",
+    "many_inverters",
+    "day",
+    "large_grid",
+    "memory",
+    "verdicts",
+    "paper",
+    "public_feeders",
+)
 PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench", "psutil")
 
 
@@ -26,9 +36,12 @@ def main() -> int:
     for name in names:
         module = import_module(f"benchmarks.{name}")
         print(f"\n{name}: {module.__doc__}", flush=True)
-        for figure in module.measure():
-            print(f"  {figure}", flush=True)
-            failed += not figure.holds
+        try:
+            for figure in module.measure():
+                print(f"  {figure}", flush=True)
+                failed += not figure.holds
+        except MissingInputError as error:
+            print(f"  skipped: {error}")
     return bool(failed)
 
 

@@ -2,14 +2,17 @@
 
 import copy
 import math
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import cosim
+from benchmarks.opendss_peer import PUBLIC_FEEDERS
 from grid.sources.load import load_net
 
 LARGE_GRID = "simbench:1-MVLV-rural-all-2-sw"
@@ -63,3 +66,13 @@ def network(source: str, pv_scale: float = 1.0) -> Any:
     net = copy.deepcopy(load_net(source).net)
     net.sgen.p_mw *= pv_scale
     return net
+
+
+class MissingInputError(Exception):
+    """A benchmark needs files that are not ours to ship."""
+
+
+def public_feeder(name: str) -> Path:
+    if not (folder := os.environ.get("OPENDSS_FEEDERS")):
+        raise MissingInputError("set OPENDSS_FEEDERS to the folder of the public feeders")
+    return Path(folder, PUBLIC_FEEDERS[name])

@@ -16,10 +16,11 @@ from cosim.analysis.laws import Laws, law_of
 from cosim.analysis.moments import Moment
 from cosim.analysis.optimum import equilibrium
 from cosim.errors import RunError, ScenarioError
-from cosim.scenario.loading import ScenarioLike
+from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare
 from grid.errors import InputError, PowerFlowError
 from grid.flow.linear import LinearFlow, linear_model
+from grid.sources.opendss.files import is_opendss
 
 __all__ = ["LinearProblem"]
 
@@ -38,7 +39,16 @@ class LinearProblem:
         time_s: float = 0.0,
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
-        study = prepare(scenario, overrides)
+        draft = read_draft(scenario, overrides)
+        grid = draft.tables.get("grid")
+        if isinstance(grid, dict) and (
+            is_opendss(grid.get("source")) or grid.setdefault("phases", 1) == 3
+        ):
+            raise ScenarioError(
+                "The paper's theory is for balanced feeders. For one with phases, use "
+                "cosim.analyze."
+            )
+        study = prepare(draft)
         tick = round(time_s / study.step_s)
         if not 0 <= tick < study.steps:
             raise ScenarioError(f"time_s = {time_s:g} lies outside the run.")

@@ -1,5 +1,6 @@
 """The grid frozen at one tick, and the ticks of a run that are worth freezing."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
-from grid.flow.sensitivity import ac_sensitivity
+from grid.flow.sensitivity import ac_sensitivity, weighted_rise
 from grid.flow.solver import AcFlow
 
 
@@ -56,6 +57,10 @@ class Moment:
     def impedance(self) -> np.ndarray:
         return linear_model(self.stage.network).impedance(self.study.timeline.nodes(self.stage))
 
+    @property
+    def x_without_load(self) -> np.ndarray:
+        return _screening_model(self.study, self.stage)[0]
+
     @cached_property
     def is_tree(self) -> bool:
         """Whether the paper's theorems apply."""
@@ -84,34 +89,50 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
     if not study.varying:
         return [stage.start], np.zeros(len(weights), bool)
     timeline = study.timeline
-    nodes, model = timeline.nodes(stage), linear_model(stage.network)
-    node_of_terminal = stage.topology.node_of_point[timeline.terminals.start]
+    count = len(study.inverters)
     parts = timeline.turning_ticks(stage, study.steps)
     ticks = np.concatenate(parts)
-    x = model.impedance(nodes).imag
+    x, rise_of = _screening_model(study, stage)
+    firsts = timeline.terminals.first_of_inverter
 
     def screen(counted: np.ndarray) -> tuple[list[int], np.ndarray]:
         shares = dominant_mode(np.minimum(weights, 1e9) * counted, x)[1] + 1e-9 * counted
         shares /= shares.sum()
-        # By reciprocity, one solve gives the mode's voltage as a linear function of every power.
-        size = stage.topology.size + 1
-        reach = model.reach(np.bincount(nodes % size, shares, size))
-        by_factor = (timeline.demand(stage) @ reach[node_of_terminal].conj()).real
-        level, able, ever = [], [], np.zeros(len(nodes), bool)
+        rise = rise_of(shares)
+        by_factor = (timeline.demand(stage) @ rise.conj()).real
+        by_inverter = np.add.reduceat(rise.real, firsts[:-1]) / np.diff(firsts)
+        level, able, ever = [], [], np.zeros(count, bool)
         for part in parts:
             factors = timeline.factors(part)
             p, q_max = timeline.capacity(stage, timeline.offered(stage, factors))
-            level.append(1 + factors @ by_factor + p @ reach[nodes].real)
+            level.append(1 + factors @ by_factor + p @ by_inverter)
             able.append((q_max > 0) @ shares)
             ever |= (q_max > 0).any(axis=0)
         v, acting = np.concatenate(level), np.concatenate(able)
         picks = [(acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax()]
         return ticks[picks].tolist(), ever
 
-    chosen, ever = screen(np.ones(len(nodes), bool))
+    chosen, ever = screen(np.ones(count, bool))
     for _ in range(4):
         seen = (timeline.conditions(stage, np.array(chosen)).q_max_mvar > 0).any(axis=0)
         if not (left_out := ever & ~seen).any():
             break
         chosen.append(screen(left_out)[0][0])
     return sorted(set(chosen)), ever
+
+
+def _screening_model(
+    study: Study, stage: Stage
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """X; and for weights on the inverters, the rise of their voltage with each terminal's power."""
+    terminals = study.timeline.terminals
+    if study.feeder.balanced:
+        nodes, model = study.timeline.nodes(stage), linear_model(stage.network)
+        size, of_terminal = stage.topology.size + 1, stage.topology.node_of_point[terminals.start]
+        # By reciprocity, one solve gives the weighted voltage as a linear function of every power.
+        return model.impedance(nodes).imag, lambda weights: model.reach(
+            np.bincount(nodes % size, weights, size)
+        )[of_terminal]
+    flow, s_mva = AcFlow(stage.network, terminals), np.zeros((1, len(terminals)), complex)
+    flow.solve(0, 1, s_mva, study.new_readings(1))
+    return ac_sensitivity(flow, s_mva[0]), lambda weights: weighted_rise(flow, s_mva[0], weights)

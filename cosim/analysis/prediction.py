@@ -66,7 +66,7 @@ class Prediction:
         study, count = self.study, len(self.study.inverters)
         if not self.cases:  # the run will fail, and say why; it only needs to start
             slopes = np.array([law_of(i, 0).curve.max_slope or 1.0 for i in study.inverters])
-            gamma = gamma3_recommended(loop_gain(slopes, Moment(study, 0).impedance.imag))
+            gamma = gamma3_recommended(loop_gain(slopes, Moment(study, 0).x_without_load))
             return np.full(count, gamma), gamma * slopes / 2
         gamma3, gamma2 = np.full(count, self.steps.gamma3), self.steps.gamma2
         for case in self.cases:
@@ -161,7 +161,12 @@ class Prediction:
 
     def _remarks(self, case: Case) -> list[str]:
         remarks = []
-        if not case.moment.is_tree:
+        if not self.study.feeder.balanced:
+            remarks.append(
+                "The paper's theorems are for balanced feeders. The power flow's sensitivities "
+                "stand in for X."
+            )
+        elif not case.moment.is_tree:
             remarks.append(
                 "The network is meshed or holds a voltage at a generator, so the paper's tree "
                 "theorems do not apply. The power flow's sensitivities stand in for X."

@@ -118,6 +118,8 @@ class Case:
         found = [f"{what} ({listing(who, 3)})" for what, who in groups.items() if len(who)]
         if len({(i.plan.period, i.plan.offset % i.plan.period) for i in acting}) > 1:
             found.append("unequal clocks")
+        if not self.moment.study.feeder.balanced:
+            found.append("unbalanced feeders")
         if reason := self.moment.study.feeder.needs_reference:
             found.append(reason)
         if (self.moment.sensitivity(self.q).diagonal() < 0).any():

@@ -1,6 +1,7 @@
 """The small tables from which a report is drawn without the network at hand."""
 
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pandas as pd
 from cosim.analysis.laws import Law, law_of
 from cosim.errors import RunError
 from cosim.recording.statistics import Statistics
+from cosim.recording.voltages import VoltageTally
 from cosim.study.prepare import Study
+from grid.model.connections import described
 
 
 def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame]:
@@ -16,6 +19,7 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
     last = max(statistics.ticks - 1, 0)
     return {
         "buses": _buses(study, statistics, last),
+        "phases": _phases(study, statistics),
         "inverters": _inverters(study, statistics, last),
         "overview": overview,
         "feeder_overview": feeder_overview,
@@ -24,21 +28,42 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
 
 def _buses(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
     tree, labels = study.timeline.stage_at(tick).topology.tree, study.feeder.labels
-    columns = {
+    columns: dict[str, Any] = {
         "bus": [str(label) for label in labels],
         "numbered": [isinstance(label, int) for label in labels],
         "parent": tree.parent,
         "distance": tree.distance_km,
     }
     for suffix, tally in (("", statistics.controlled), ("_uncontrolled", statistics.uncontrolled)):
-        columns |= {
-            f"v{suffix}_low": tally.low,
-            f"v{suffix}_high": tally.high,
-            f"final_v{suffix}_low": tally.end_low,
-            f"final_v{suffix}_high": tally.end_high,
-            f"time_outside{suffix}_s": tally.ticks_outside * study.step_s,
-        }
+        for name, values in _extremes(tally, suffix).items():
+            columns[name] = np.full(len(labels), np.nan)
+            pick = np.fmin if name.endswith("low") else np.fmax
+            pick.at(columns[name], study.feeder.buses.bus_of_service, values)
+        columns[f"time_outside{suffix}_s"] = tally.ticks_outside * study.step_s
+    if (coordinates := study.feeder.buses.coordinates) is not None:
+        columns["x"], columns["y"] = coordinates.T
     return pd.DataFrame(columns)
+
+
+def _phases(study: Study, statistics: Statistics) -> pd.DataFrame:
+    """A row for each service voltage."""
+    buses = study.feeder.buses
+    columns = {
+        "name": [buses.title(gauge) for gauge in buses.service],
+        "bus": buses.bus_of_service,
+        "phase": buses.phase_of_point[[gauge.start for gauge in buses.service]],
+    }
+    columns |= _extremes(statistics.controlled, "")
+    return pd.DataFrame(columns | _extremes(statistics.uncontrolled, "_uncontrolled"))
+
+
+def _extremes(tally: VoltageTally, suffix: str) -> dict[str, np.ndarray]:
+    return {
+        f"v{suffix}_low": tally.low,
+        f"v{suffix}_high": tally.high,
+        f"final_v{suffix}_low": tally.end_low,
+        f"final_v{suffix}_high": tally.end_high,
+    }
 
 
 def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
@@ -59,6 +84,7 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             {
                 "name": inverter.name,
                 "bus": str(study.feeder.labels[inverter.bus]),
+                "phases": described(study.feeder, inverter.terminals),
                 "s_mva": inverter.s_mva,
                 "agent": spec.label,
                 "params": json.dumps(spec.params, default=lambda value: type(value).__name__),

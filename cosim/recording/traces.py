@@ -1,12 +1,11 @@
 """The recorded traces, kept in memory or streamed to a folder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from cosim.recording.objective import ObjectiveTrace
+from cosim.recording.signals import recorded_signals
 from cosim.results.folder import write_part
 from cosim.study.prepare import Study
 from cosim.tick.plant import Block
@@ -27,25 +26,7 @@ class _Buffer:
 class Traces:
     def __init__(self, study: Study, folder: Path | None) -> None:
         self._study, self._folder = study, folder
-        names, buses = study.timeline.names, study.record_buses
-        objective = ObjectiveTrace(study)
-        signals: dict[str, tuple[list[str], Callable[[Block, slice], np.ndarray]]] = {
-            "v_pu": (names, lambda b, rows: b.v_pu[rows]),
-            "q_mvar": (names, lambda b, rows: b.q_mvar[rows]),
-            "q_max_mvar": (names, lambda b, rows: b.q_max_mvar[rows]),
-            "p_mw": (names, lambda b, rows: b.p_mw[rows]),
-            "v_uncontrolled_pu": (names, lambda b, rows: b.uncontrolled.inverter_v[rows]),
-            "bus_v_pu": (
-                [str(study.feeder.labels[k]) for k in buses],
-                lambda b, rows: b.controlled.gauge_v[rows][:, buses],
-            ),
-            "losses_mw": (["losses_mw"], lambda b, rows: b.controlled.losses_mw[rows, None]),
-            "objective": (["objective"], lambda b, rows: objective(b, rows)[:, None]),
-        }
-        wanted = study.scenario.record.traces
-        # F costs a call per inverter and tick while q keeps moving, so then it is on request.
-        default = [name for name in signals if name != "objective" or not study.varying]
-        self._signals = {name: signals[name] for name in (default if wanted is None else wanted)}
+        self._signals = recorded_signals(study)
         self._buffers: dict[str, _Buffer] = {}
 
     @property
@@ -71,8 +52,9 @@ class Traces:
         rows = slice(-block.start % every, None, every)
         if rows.start >= len(block):
             return
+        recorded = block.part(rows)
         for name, (_, take) in self._signals.items():
-            buffer, values = self._buffer(name), take(block, rows)
+            buffer, values = self._buffer(name), take(recorded)
             while len(values):
                 if buffer.filled == len(buffer.values):
                     self._write(name)

@@ -15,16 +15,23 @@ class VoltageTally:
     def __init__(self, study: Study, edges: np.ndarray, end_ticks: int) -> None:
         self._study = study
         self._end_start = study.steps - end_ticks
-        buses = len(study.feeder.labels)
-        self.low, self.high, self.end_low, self.end_high = np.full((4, buses), np.nan)
-        self.ticks_outside = np.zeros(buses, int)
+        self._buses = buses = study.feeder.buses
+        self.low, self.high, self.end_low, self.end_high = np.full((4, len(buses.service)), np.nan)
+        """By service voltage."""
+        self.ticks_outside = np.zeros(len(buses.labels), int)
+        """By bus, on any of its phases."""
+        self._unbalance = 0.0
         self.envelope = Envelope(edges, 2)
         self._any_outside = self._unsolved = 0
         self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
 
     def add(self, start: int, readings: Readings) -> None:
         # Bus by bus in memory, which suits the reductions over rows and over columns alike.
-        bus_v, losses_mw = np.asfortranarray(readings.gauge_v), readings.losses_mw
+        bus_v, losses_mw = (
+            np.asfortranarray(readings.gauge_v[:, : len(self.low)]),
+            readings.losses_mw,
+        )
+        self._unbalance = np.fmax.reduce(readings.unbalance, initial=self._unbalance)
         low, high = np.fmin.reduce(bus_v), np.fmax.reduce(bus_v)
         self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
         extremes = np.c_[np.fmin.reduce(bus_v, axis=1), np.fmax.reduce(bus_v, axis=1)]
@@ -33,7 +40,8 @@ class VoltageTally:
         least, most = limits.v_min_pu - 1e-9, limits.v_max_pu + 1e-9
         if len(suspects := np.flatnonzero((low < least) | (high > most))):
             outside = (bus_v[:, suspects] < least) | (bus_v[:, suspects] > most)
-            self.ticks_outside[suspects] += outside.sum(axis=0)
+            buses, firsts = np.unique(self._buses.bus_of_service[suspects], return_index=True)
+            self.ticks_outside[buses] += np.logical_or.reduceat(outside, firsts, axis=1).sum(axis=0)
             self._any_outside += int(outside.any(axis=1).sum())
         end = bus_v[min(max(self._end_start - start, 0), len(bus_v) - 1) :]
         if start <= self._end_start:  # until the end is reached, the latest row stands for it
@@ -46,13 +54,20 @@ class VoltageTally:
 
     def summary(self) -> dict[str, Any]:
         labels, step_s = self._study.feeder.labels, self._study.step_s
-        solved = not np.isnan(self.low).all()
+        places = {}
+        for end, values, pick in (
+            ("min", self.low, np.nanargmin),
+            ("max", self.high, np.nanargmax),
+        ):
+            gauge = None if np.isnan(values).all() else self._buses.service[pick(values)]
+            places[f"v_{end}_bus"] = gauge and labels[gauge.bus]
+            places[f"v_{end}_at"] = gauge and self._buses.title(gauge)
         outside = np.argsort(-self.ticks_outside, kind="stable")
         return {
             "v_min_pu": np.fmin.reduce(self.low),
             "v_max_pu": np.fmax.reduce(self.high),
-            "v_min_bus": labels[np.nanargmin(self.low)] if solved else None,
-            "v_max_bus": labels[np.nanargmax(self.high)] if solved else None,
+            **places,
+            "max_unbalance": self._unbalance,
             "final_v_min_pu": np.fmin.reduce(self.end_low),
             "final_v_max_pu": np.fmax.reduce(self.end_high),
             "time_outside_limits_s": self._any_outside * step_s,

@@ -102,6 +102,9 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
             cells["Losses"] = f"{own['losses_mwh']:.4g} MWh"
             cells["Reactive energy"] = f"{own['reactive_energy_mvarh']:.4g} Mvarh"
             cells["Time hunting"] = duration(own["time_hunting_s"])
+        if summary["phases"] == 3:
+            cells["Lowest and highest at"] = f"{own['v_min_at']} and {own['v_max_at']}"
+            cells["Largest unbalance"] = f"{100 * own['max_unbalance']:.2f} %"
         buses = counted(len(own["buses_outside_limits"]), "bus")
         cells["Outside the limits"] = f"{duration(own['time_outside_limits_s'])}, {buses}"
         cells["An inverter saturated"] = duration(own["time_saturated_s"])

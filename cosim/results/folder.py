@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cosim.errors import ScenarioError
+from cosim.results.migration import upgraded_summary
 from cosim.scenario.model import Trace
 
-FORMAT_VERSION = 1
-TABLES = ("buses", "inverters", "overview", "feeder_overview")
+FORMAT_VERSION = 2
+TABLES = ("buses", "phases", "inverters", "overview", "feeder_overview")
 _OURS = (
     *(f"{name}.parquet" for name in (*get_args(Trace), *TABLES)),
     *("summary.json", "scenario.toml", "report.html", "plot.png"),
@@ -74,7 +75,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {version}, and this voltvar-cosim reads up to "
             f"{FORMAT_VERSION}. Upgrade it."
         )
-    return dict(summary)
+    return upgraded_summary(summary)
 
 
 def write_part(

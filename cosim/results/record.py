@@ -70,11 +70,31 @@ class Record:
 
     @property
     def bus_v_pu(self) -> pd.DataFrame:
-        """A column per bus, as the user's file numbers it."""
+        """A column per bus, as the user's file numbers it: the mean of its service voltages."""
         buses = self._table("buses")
         return self._trace("bus_v_pu").rename(
             columns={b: int(b) for b in buses.bus[buses.numbered]}
         )
+
+    @property
+    def phase_v_pu(self) -> pd.DataFrame:
+        """A column per bus and phase, as "675.1", to ground. On a balanced feeder they
+        are alike.
+        """
+        if self.summary["phases"] == 3:
+            return self._trace("phase_v_pu")
+        by_bus = self._trace("bus_v_pu")
+        titles = [f"{bus}.{phase}" for bus in by_bus for phase in (1, 2, 3)]
+        return by_bus[by_bus.columns.repeat(3)].set_axis(titles, axis=1)
+
+    @property
+    def service_v_pu(self) -> pd.DataFrame:
+        """The voltages that the limits apply to: `phase_v_pu`, or as "701.1.2" between
+        two points.
+        """
+        if self.summary["service_is_phase"]:
+            return self.phase_v_pu
+        return self._trace("service_v_pu")
 
     @property
     def losses_mw(self) -> pd.Series:

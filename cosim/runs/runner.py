@@ -169,6 +169,8 @@ class Run:
             "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
             "inverters": len(study.inverters),
             "buses": len(study.feeder.labels),
+            "phases": 1 if study.feeder.balanced else 3,
+            "service_is_phase": study.feeder.buses.service == study.feeder.buses.phases,
             "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
             "distance_unit": "km" if study.feeder.has_lengths else "lines",
             "engine": study.scenario.run.engine,

@@ -54,7 +54,7 @@ def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None
 
 
 def _find(path: Path) -> Path:
-    if path.suffix.lower() in (".m", ".mat", ".json", ".xlsx", ".csv"):
+    if path.suffix.lower() in (".dss", ".m", ".mat", ".json", ".xlsx", ".csv"):
         raise ScenarioError(
             f"{path.name} is no scenario. A scenario is a TOML file that names its network under "
             f'[grid], as source = "{path.name}". `cosim new` writes one to start from.'

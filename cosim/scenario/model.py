@@ -16,6 +16,7 @@ from pydantic import (
 
 from cosim.errors import ScenarioError
 from cosim.scenario.wording import explain
+from grid.sheets.phases import phase_numbers
 
 
 def _number(value: Any) -> Any:
@@ -38,6 +39,16 @@ def _several(value: Any) -> Any:
 
 def _adopt(value: Any) -> Any:
     return _word(value) if _word(value) in ("all", "none") else _several(value)
+
+
+def _with_nodes(value: Any) -> Any:
+    """Without quotes, TOML reads the bus 675.1 as a number."""
+    return str(value) if isinstance(value, float) and not value.is_integer() else value
+
+
+def _phases(value: int | str) -> int | str:
+    phase_numbers(value)
+    return value
 
 
 def _host(value: str) -> str:
@@ -69,6 +80,8 @@ Trace = Literal[
     "q_max_mvar",
     "p_mw",
     "bus_v_pu",
+    "phase_v_pu",
+    "service_v_pu",
     "v_uncontrolled_pu",
     "losses_mw",
     "objective",
@@ -96,6 +109,7 @@ class Grid(Section):
     slack_v_pu: Voltage | None = None
     model: Annotated[Literal["ac", "linear"], Word] = "ac"
     solver: Annotated[Literal["auto", "runpp"], Word] = "auto"
+    phases: Annotated[Literal[1, 3], BeforeValidator(_number)] | None = None
     options: dict[str, Any] | None = None
     base_kv: Annotated[Positive, Field(le=1200)] | None = None
     slack_bus: Label | None = None
@@ -115,13 +129,24 @@ class PerInverter(Section):
     noise_pu: Annotated[NotNegative, Field(le=0.1)] | None = None
 
 
+class Rooftops(Section):
+    share: Annotated[Number, Field(ge=0, le=1)] = 1.0
+    p_mw: NotNegative | None = None
+    s_mva: Positive | None = None
+
+
 class Fleet(PerInverter):
+    file: Annotated[str, BeforeValidator(_path)] | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    rooftops: Rooftops | None = None
     adopt: Annotated[Literal["all", "none"] | list[str], BeforeValidator(_adopt)] = "all"
 
 
 class Inverter(PerInverter):
     name: Name | None = None
-    bus: Label | None = None
+    bus: Annotated[Label, BeforeValidator(_with_nodes)] | None = None
+    phases: Annotated[Label, AfterValidator(_phases)] | None = None
     s_mva: Positive | None = None
     p_mw: NotNegative | None = None
     control: dict[str, Any] | None = None
@@ -157,6 +182,7 @@ class Profiles(Section):
     pv: Profile | None = None
     load: Profile | None = None
     simbench: bool = False
+    opendss: Annotated[Literal["daily", "yearly", "duty"], Word] | None = None
 
 
 class Event(Section):

@@ -35,6 +35,8 @@ def move_paths(tables: dict[str, Any], move: Callable[[Path], object]) -> None:
             grid["source"] = str(source).strip()
         else:
             replace(grid, "source")
+    for fleet in _entries(tables.get("fleet")):
+        replace(fleet, "file")
     for profiles in _entries(tables.get("profiles")):
         for kind in ("pv", "load"):
             replace(profiles, kind)

@@ -121,10 +121,10 @@ class _Builder:
             pv_scale=old.pv_scale.copy(),
             in_service=old.in_service.copy(),
         )
-        chosen = _positions(event.inverter, [i.name for i in self._inverters], "inverter")
+        chosen = self._positions(event.inverter, [i.name for i in self._inverters], "inverter")
         if event.load_scale is not None:
             loads = self._feeder.loads
-            named = _positions(event.load, [load.name for load in loads], "load")
+            named = self._positions(event.load, [load.name for load in loads], "load")
             stage.load_scale[[k for k in named if event.load or loads[k].scales]] = event.load_scale
         if event.pv_scale is not None:
             stage.pv_scale[chosen] = event.pv_scale
@@ -138,6 +138,16 @@ class _Builder:
                     inverter.plan.phases[tick] = spec
         self.stage = stage
         return stage
+
+    def _positions(self, wanted: list[str] | None, names: list[str], kind: str) -> list[int]:
+        if wanted is None:
+            return list(range(len(names)))
+        wanted = [name if name in names else self._feeder.spelling(name) for name in wanted]
+        if unknown := [name for name in wanted if name not in names]:
+            raise InputError(
+                *(f'there is no {kind} "{n}". {suggestion(n, names)}' for n in unknown)
+            )
+        return [k for k, name in enumerate(names) if name in wanted]
 
     def _positions_set_by(self, event: model.Event) -> dict[Device, float]:
         positions = {}
@@ -173,9 +183,3 @@ def _check_pairs(event: model.Event) -> None:
         targets = [target for target, actions in _TARGETS.items() if action in actions]
         if not given & set(targets):
             raise InputError(f"{action} needs to know which: add {' or '.join(targets)}.")
-
-
-def _positions(wanted: list[str] | None, names: list[str], kind: str) -> list[int]:
-    if unknown := [name for name in wanted or () if name not in names]:
-        raise InputError(*(f'there is no {kind} "{n}". {suggestion(n, names)}' for n in unknown))
-    return [k for k, name in enumerate(names) if wanted is None or name in wanted]

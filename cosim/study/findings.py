@@ -33,6 +33,9 @@ class Findings:
                 for text in error.problems
             ]
 
+    def has_problems_under(self, start: str) -> bool:
+        return any(text.startswith(start) for text in self.problems)
+
     def was_invalid(self, *place: Any) -> bool:
         """Whether a key at or under this place was dropped as invalid."""
         return any(dropped[: len(place)] == place for dropped in self.invalid)

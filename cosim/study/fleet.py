@@ -10,15 +10,15 @@ from typing import Any
 from agents import Nameplate
 from cosim.scenario import model
 from cosim.study import agent_keys
+from cosim.study.entries import ASSUMED_OVERSIZE, Entry, gather_entries
 from cosim.study.findings import Findings
 from cosim.study.plan import REMOTE, AgentSpec, Plan
-from grid import limits
-from grid.errors import InputError, listing, suggestion
+from grid.errors import listing
+from grid.model.connections import connect
 from grid.model.elements import Generator, Terminal
 from grid.model.feeder import Feeder
 
 DEFAULT_TIMEOUT_S = 30.0
-ASSUMED_OVERSIZE = 1.1
 
 
 @dataclass
@@ -66,53 +66,30 @@ class Specs:
 def build_fleet(
     scenario: model.Scenario, feeder: Feeder, specs: Specs, findings: Findings
 ) -> list[Inverter]:
-    generators = {generator.name: generator for generator in feeder.generators}
-    entries = {name: ("fleet", model.Inverter()) for name in _adopted(scenario, feeder, findings)}
-    for number, entry in enumerate(scenario.inverter, 1):
-        key = f"inverter[{number}]"
-        name = entry.name or f"pv{entry.bus}"
-        if entries.get(name, ("fleet",))[0] != "fleet" or (not entry.name and name in generators):
-            findings.problems.append(f'{key}.name: "{name}" is taken. Give it a name of its own.')
-        elif name not in generators and (entry.bus is None or entry.s_mva is None):
-            others = dict.fromkeys([*generators, *entries])
-            hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
-            if not findings.was_invalid("inverter", number - 1):
-                findings.problems.append(f'{key}: "{name}" is new, and needs bus and s_mva.{hint}')
-        elif name == "time_s":
-            findings.problems.append(f'{key}.name: "time_s" is the traces\' index. Choose another.')
-        elif name in generators and not generators[name].in_service:
-            findings.problems.append(f'{key}: "{name}" is out of service in {feeder.name}.')
-        else:
-            entries[name] = (key, entry)
-    if len(entries) > limits.INVERTERS:
-        raise InputError(
-            f"{len(entries):,} inverters are more than the limit of {limits.INVERTERS:,}. "
-            "Adopt fewer in fleet.adopt."
-        )
-
-    inverters, unrated, idle = [], list[str](), list[str]()
-    for name, (key, entry) in entries.items():
-        generator = generators.get(name)
-        bus, s_mva, p_mw = 0, entry.s_mva, entry.p_mw
+    inverters, unrated, idle, powerless = [], list[str](), list[str](), list[str]()
+    for name, entry in gather_entries(scenario, feeder, findings).items():
+        generator, s_mva, p_mw = entry.generator, entry.keys.s_mva, entry.keys.p_mw
         if generator:
-            bus, p_mw = generator.bus, generator.s_mva.real if p_mw is None else p_mw
+            p_mw = generator.available_mw if p_mw is None else p_mw
             if s_mva is None and not (s_mva := generator.rating_mva) > 0:
                 s_mva = ASSUMED_OVERSIZE * max(abs(generator.nominal_mw), abs(p_mw))
                 (unrated if s_mva else idle).append(name)
         elif p_mw is None:
-            findings.notes.append(f'Inverter "{name}" has no p_mw, so it makes no active power.')
-        if entry.bus is not None:
-            with findings.under(f"{key}.bus"):
-                bus = feeder.find_bus(entry.bus)
+            powerless.append(name)
+        connection = _connection(entry, feeder, findings)
         if s_mva:
-            place = (int(bus), generator, float(s_mva), float(p_mw or 0.0))
-            inverters.append(_inverter(name, key, entry, place, scenario, specs, findings))
+            size = float(s_mva), float(p_mw or 0.0)
+            inverters.append(_inverter(name, entry, connection, size, scenario, specs, findings))
     adopted = [i.generator for i in inverters if i.generator]
     remarks = {
+        "Without p_mw, these inverters make no active power": powerless,
         f"Without a rating in the network, these get {ASSUMED_OVERSIZE} times their p_mw": unrated,
         "Without a rating or any power, these get no agent": idle,
         "The agent replaces the q_mvar that the network gives to": [
             g.name for g in adopted if g.s_mva.imag
+        ],
+        "An inverter parts its power evenly among its phases, unlike the network's": [
+            g.name for g in adopted if len({terminal.s_mva for terminal in g.terminals}) > 1
         ],
         "Generators with no name or a shared one are named with their index": [
             g.name for g in adopted if g.renamed
@@ -122,59 +99,55 @@ def build_fleet(
     return inverters
 
 
-def _adopted(scenario: model.Scenario, feeder: Feeder, findings: Findings) -> list[str]:
-    adopt = scenario.fleet.adopt
-    chosen = [g for g in feeder.generators if g.in_service and adopt != "none"]
-    if isinstance(adopt, list):
-        kinds = {generator.kind.lower(): generator.kind for generator in feeder.generators}
-        chosen = [g for g in chosen if g.kind.lower() in map(str.lower, adopt)]
-        findings.problems += [
-            f'fleet.adopt: no generator has the type "{kind}". '
-            + suggestion(kind, filter(None, kinds.values()))
-            for kind in adopt
-            if kind.lower() not in kinds
-        ]
-    return [generator.name for generator in chosen]
+def _connection(entry: Entry, feeder: Feeder, findings: Findings) -> tuple[int, list[Terminal]]:
+    """After a problem, any bus, so that the checks can go on."""
+    keys, own = entry.keys, entry.connection(feeder)
+    if own and own[1] and keys.bus is None and keys.phases is None:
+        return own
+    with findings.under(entry.key("bus")):
+        bus = feeder.labels[own[0]] if own and keys.bus is None else keys.bus
+        return connect(feeder, "" if bus is None else bus, keys.phases)
+    return 0, [Terminal(0)]
 
 
 def _inverter(
     name: str,
-    key: str,
-    entry: model.Inverter,
-    place: tuple[int, Generator | None, float, float],
+    entry: Entry,
+    connection: tuple[int, list[Terminal]],
+    size: tuple[float, float],
     scenario: model.Scenario,
     specs: Specs,
     findings: Findings,
 ) -> Inverter:
     def setting(option: str) -> Any:
-        own = getattr(entry, option)
+        own = getattr(entry.keys, option)
         return getattr(scenario.fleet, option) if own is None else own
 
     def ticks(option: str) -> int:
-        owner = "fleet" if getattr(entry, option) is None else key
-        return findings.ticks(setting(option), step_s, f"{owner}.{option}")
+        key = f"fleet.{option}" if getattr(entry.keys, option) is None else entry.key(option)
+        return findings.ticks(setting(option), step_s, key)
 
-    bus, generator, s_mva, p_mw = place
+    s_mva, p_mw = size
     step_s = scenario.run.step_s
     period = ticks("period_s") or 1
-    control = agent_keys.merge(scenario.control, entry.control or {})
-    spec = specs(control, f"{key}.control" if entry.control else "control")
+    control = agent_keys.merge(scenario.control, entry.keys.control or {})
+    spec = specs(control, entry.key("control") if entry.keys.control else "control")
     # Seeds depend on the name alone, so adding an inverter leaves the others' noise as it was.
     digest = hashlib.sha256(f"{scenario.run.seed}/{name}".encode()).digest()
     nameplate = Nameplate(s_mva, period * step_s, int.from_bytes(digest[:4]))
     return Inverter(
-        Plan(name, nameplate, step_s, period, ticks("offset_s"), {0: spec}),
-        bus,
-        [Terminal(bus)],
-        generator,
-        p_mw,
-        setting("min_power_factor") or 0.0,
-        ticks("delay_s"),
-        setting("noise_pu") or 0.0,
-        int.from_bytes(digest[4:20]),
-        setting("host") or "local",
-        setting("timeout_s") or DEFAULT_TIMEOUT_S,
-        control,
+        plan=Plan(name, nameplate, step_s, period, ticks("offset_s"), {0: spec}),
+        bus=connection[0],
+        terminals=connection[1],
+        generator=entry.generator,
+        p_mw=p_mw,
+        min_power_factor=setting("min_power_factor") or 0.0,
+        delay=ticks("delay_s"),
+        noise_pu=setting("noise_pu") or 0.0,
+        noise_seed=int.from_bytes(digest[4:20]),
+        host=setting("host") or "local",
+        timeout_s=setting("timeout_s") or DEFAULT_TIMEOUT_S,
+        control=control,
     )
 
 

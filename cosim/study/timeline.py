@@ -78,6 +78,10 @@ class Timeline:
             self._pv_column[columns > 0] = columns[columns > 0]
             self._pv_mw[(columns > 0) & in_mw] = 1.0
             return
+        if ALL in column and (fixed := [load.name for load in self._loads if not load.varies]):
+            findings.notes.append(
+                f"Loads with status=fixed ignore {profile.name}: {listing(fixed)}."
+            )
         for k, load in enumerate(self._loads):
             if columns[k] and (load.varies or ALL not in column):
                 self._p_column[k] = self._q_column[k] = columns[k]
@@ -86,7 +90,9 @@ class Timeline:
 
     def follow_own(self, own: OwnProfile, offset_s: float) -> None:
         """Let the elements follow a profile that came with the network."""
-        column = self._add_source(own.profile, offset_s) | {None: STEADY}
+        column: dict[str | None, int] = {None: STEADY}
+        for profile in own.profiles:
+            column |= self._add_source(profile, offset_s)
         for k, element in enumerate(self._elements):
             if follows := own.followers.get(element):
                 self._p_column[k], self._q_column[k] = (

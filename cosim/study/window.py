@@ -14,6 +14,8 @@ from grid.profiles.series import ROUNDING_S, Profile
 from grid.profiles.timestamps import parse_stamps
 
 DEFAULT_STEPS = 200
+DAY_S = 86400.0
+"""How much of a network's own profiles is run, unless the scenario says."""
 
 
 class Window(NamedTuple):
@@ -45,15 +47,17 @@ def find_window(
 
     if run.steps and run.duration_s:
         raise InputError("run.steps: give steps or duration_s, not both.")
-    left_s = min((p.end_s - offsets[kind] for kind, p in profiles.items()), default=math.inf)
+    lefts_s = [p.end_s - offsets[kind] for kind, p in profiles.items() if not p.period_s]
+    lefts_s = lefts_s or [p.end_s - offsets[kind] % p.end_s for kind, p in profiles.items()]
+    left_s = min(lefts_s, default=math.inf)
     if run.steps or run.duration_s:
         steps = run.steps or findings.ticks(run.duration_s, run.step_s, "run.duration_s")
     elif math.isinf(left_s):
         steps = DEFAULT_STEPS
     else:
-        span_s = min(left_s, 86400.0) if "simbench" in profiles else left_s
+        span_s = min(left_s, DAY_S) if {"simbench", "opendss"} & set(profiles) else left_s
         steps = max(1, math.ceil((span_s - ROUNDING_S) / run.step_s))
-        if max(p.end_s - offsets[kind] for kind, p in profiles.items()) > left_s + run.step_s:
+        if max(lefts_s) > left_s + run.step_s:
             findings.notes.append("The run ends where the shortest profile does.")
     if steps > limits.STEPS:
         raise InputError(
@@ -122,7 +126,8 @@ def _check_cover(profile: Profile, kind: str, first_s: float, span_s: float, sev
         return str(stamp.tz_localize("UTC").tz_convert(profile.zone) if profile.zone else stamp)
 
     key, last_s = f"profiles.{kind}", first_s + span_s
-    if first_s < profile.time_s[0] - ROUNDING_S or last_s + ROUNDING_S >= profile.end_s:
+    covered = profile.time_s[0] - ROUNDING_S <= first_s and last_s + ROUNDING_S < profile.end_s
+    if not (covered or profile.period_s):
         align = f', or set {key}.align = "start" to begin it with the run' if several else ""
         raise InputError(
             f"{profile.name} covers {when(profile.time_s[0])} to {when(profile.end_s)}, but the "

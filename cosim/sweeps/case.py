@@ -23,6 +23,7 @@ _FROM_TALLY = (
     "time_saturated_s",
     "reactive_energy_mvarh",
     "losses_mwh",
+    "max_unbalance",
 )
 COLUMNS = (*_FROM_RUN, *_FROM_PREDICTION, *_FROM_TALLY, "error")
 METRICS = tuple(name for name in COLUMNS if name not in ("status", "verdict", "error"))

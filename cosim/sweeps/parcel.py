@@ -1,6 +1,7 @@
 """The files that a scenario names, packed for a worker that shares no disk with us."""
 
 import contextlib
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
 from grid.errors import InputError
 from grid.sheets.text import read_bytes
+from grid.sources.opendss.files import is_opendss
+from grid.sources.opendss.reader import script_files
 from grid.sources.tables import table_files
 
 
@@ -29,6 +32,8 @@ class Parcel:
         return packed
 
     def add(self, path: Path) -> str:
+        if path not in self._names and is_opendss(path) and path.is_file():
+            self._add_script(path)
         if path not in self._names:
             folder = path if path.is_dir() else path.parent
             prefix = f"files{self._folders.setdefault(folder, len(self._folders))}"
@@ -39,6 +44,16 @@ class Parcel:
                 for other in _companions(path, folder):
                     self.add(other)
         return self._names[path]
+
+    def _add_script(self, path: Path) -> None:
+        """With all that it reads, in the same tree of folders."""
+        files = script_files(path)
+        root = Path(os.path.commonpath([file.parent for file in files]))
+        prefix = f"files{self._folders.setdefault(root, len(self._folders))}"
+        for file in files:
+            self._names[file] = f"{prefix}/{file.relative_to(root).as_posix()}"
+            with contextlib.suppress(InputError):
+                self.files[self._names[file]] = read_bytes(file)
 
 
 def _companions(path: Path, folder: Path) -> list[Path]:
@@ -54,7 +69,7 @@ def _companions(path: Path, folder: Path) -> list[Path]:
 def unpacked(tables: dict[str, Any], files: dict[str, bytes]) -> Iterator[dict[str, Any]]:
     with tempfile.TemporaryDirectory(prefix="cosim-") as folder:
         for name, content in files.items():
-            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(content)
         tables = as_tables(tables)
         move_paths(tables, lambda path: folder / path)

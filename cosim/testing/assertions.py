@@ -43,13 +43,14 @@ def assert_within_limits(
     least, most = result.summary["limits_pu"]
     least, most = least if v_min_pu is None else v_min_pu, most if v_max_pu is None else v_max_pu
     if after_s:
-        v = result.bus_v_pu.loc[after_s:].stack()
+        v = result.bus_v_pu if result.summary["phases"] == 1 else result.service_v_pu
+        v = v.loc[after_s:].stack()
         if v.empty:
             raise AssertionError(f"The run has no rows from t = {after_s:g} s on.")
         extremes = [(v[at], f"bus {at[1]} at t = {at[0]:g} s") for at in (v.idxmin(), v.idxmax())]
     else:
         own = result.summary["with_control"]
-        extremes = [(own[f"v_{end}_pu"], f"bus {own[f'v_{end}_bus']}") for end in ("min", "max")]
+        extremes = [(own[f"v_{end}_pu"], f"bus {own[f'v_{end}_at']}") for end in ("min", "max")]
     for value, where in extremes:
         if not least <= value <= most:
             raise AssertionError(f"{value:.5f} p.u. at {where} is outside {least:g} to {most:g}.")

@@ -58,9 +58,9 @@ class Block:
     def v_seen_pu(self) -> np.ndarray:
         return np.nan_to_num(self.v_pu + self.noise_pu)
 
-    def head(self, rows: int) -> "Block":
+    def part(self, rows: slice) -> "Block":
         by_row = [field.name for field in fields(self) if field.name not in ("start", "stage")]
-        return replace(self, **{name: getattr(self, name)[:rows] for name in by_row})
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
 
 class Plant:
@@ -148,7 +148,7 @@ class Plant:
     def flush(self) -> None:
         """Hand over the rows solved so far, with the same ticks solved without control."""
         if self._row and self._sink:
-            block = self._block.head(self._row)
+            block = self._block.part(slice(self._row))
             self._solve_uncontrolled(block)
             with uninterrupted():
                 self._row = self._rows = 0

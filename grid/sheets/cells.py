@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from grid.errors import InputError
+from grid.errors import InputError, suggestion
 from grid.sheets import numbers
 from grid.sheets.text import read_bytes, read_text
 
@@ -175,6 +175,22 @@ def read_workbook(path: Path, key: str, decimal: str | None = None) -> dict[str,
         if sheet.rows:
             sheets[name] = sheet
     return sheets
+
+
+def open_sheet(path: Path, key: str, wanted: str | None, decimal: str | None) -> Sheet:
+    """A CSV file, or the ``wanted`` or only sheet of a workbook."""
+    refuse_pickle(path)
+    if path.suffix.lower() not in WORKBOOKS:
+        return read_csv(path, key, decimal)
+    book = read_workbook(path, key, decimal)
+    found = [
+        sheet for name, sheet in book.items() if wanted is None or plain(name) == plain(wanted)
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{path.name}: name one of its sheets in {key}.sheet. {suggestion(wanted, book)}"
+        )
+    return found[0]
 
 
 def _cell(cell: Any) -> Any:

@@ -140,7 +140,7 @@ def test_a_missing_rating_and_unbalance_are_named():
     close(result.inverters.s_mva, 0.55, 1e-12)
     notes = " ".join(result.summary["notes"])
     assert "Without a rating" in notes
-    assert "Unbalance is outside the model" in notes
+    assert "The network is solved as balanced" in notes
     pp.runpp(net, numba=False, tolerance_mva=1e-10)
     close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-8)
 
@@ -153,7 +153,7 @@ def test_a_missing_rating_and_unbalance_are_named():
         ("net.xlsx", "Save it again"),
         ("net.mat", "save('-v7'"),
         ("net.m", "line 1"),
-        ("net.dss", "not a kind of network"),
+        ("net.glm", "not a kind of network"),
     ],
 )
 def test_other_files_are_refused_with_the_reason(tmp_path, name, message):

@@ -1,0 +1,78 @@
+"""The traces that a run can record: each one's columns, and how it is taken from a block."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.recording.objective import ObjectiveTrace
+from cosim.study.prepare import Study
+from cosim.tick.plant import Block
+from grid.model.buses import Gauge
+
+
+class Signal(NamedTuple):
+    columns: list[str]
+    take: Callable[[Block], np.ndarray]
+
+
+def recorded_signals(study: Study) -> dict[str, Signal]:
+    names, buses = study.timeline.names, study.feeder.buses
+    signals = {
+        "v_pu": Signal(names, lambda block: block.v_pu),
+        "q_mvar": Signal(names, lambda block: block.q_mvar),
+        "q_max_mvar": Signal(names, lambda block: block.q_max_mvar),
+        "p_mw": Signal(names, lambda block: block.p_mw),
+        "v_uncontrolled_pu": Signal(names, lambda block: block.uncontrolled.inverter_v),
+        "bus_v_pu": _bus_means(study),
+        "phase_v_pu": _gauges(study, buses.phases),
+        "service_v_pu": _gauges(study, buses.service),
+        "losses_mw": Signal(["losses_mw"], lambda block: block.controlled.losses_mw[:, None]),
+        "objective": Signal(["objective"], ObjectiveTrace(study)),
+    }
+    # A trace that only repeats another is not stored: the result gives it from that other.
+    stored_as = {"service_v_pu": "phase_v_pu"} if buses.service == buses.phases else {}
+    if buses.balanced:
+        stored_as = dict.fromkeys(("phase_v_pu", "service_v_pu"), "bus_v_pu")
+    wanted: Sequence[str] | None = study.scenario.record.traces
+    if wanted is None:
+        # F costs a call per inverter and tick while q keeps moving, so then it is on request.
+        has_objective = buses.balanced and not study.varying
+        wanted = [name for name in signals if name != "objective" or has_objective]
+    return {name: signals[name] for name in (stored_as.get(name, name) for name in wanted)}
+
+
+def _places(study: Study, gauges: list[Gauge]) -> list[list[int]]:
+    """For each recorded bus, where those of the gauges that are its own lie among the readings."""
+    place = {gauge: k for k, gauge in enumerate(study.feeder.buses.gauges)}
+    by_bus: dict[int, list[int]] = {bus: [] for bus in study.record_buses}
+    for gauge in gauges:
+        by_bus.get(gauge.bus, []).append(place[gauge])
+    return list(by_bus.values())
+
+
+def _gauges(study: Study, gauges: list[Gauge]) -> Signal:
+    buses = study.feeder.buses
+    places = np.array([k for own in _places(study, gauges) for k in own], int)
+    titles = [buses.title(buses.gauges[k]) for k in places]
+    return Signal(titles, lambda block: block.controlled.gauge_v[:, places])
+
+
+def _bus_means(study: Study) -> Signal:
+    """Over the phases that have supply."""
+    by_bus = _places(study, study.feeder.buses.service)
+    places = np.array([k for own in by_bus for k in own], int)
+    sizes = np.array([len(own) for own in by_bus], int)
+    firsts = (np.cumsum(sizes) - sizes)[sizes > 0]
+
+    def take(block: Block) -> np.ndarray:
+        v = block.controlled.gauge_v[:, places]
+        if study.feeder.balanced:
+            return v
+        means = np.full((len(v), len(sizes)), np.nan)
+        with np.errstate(invalid="ignore"):
+            counts = np.add.reduceat(~np.isnan(v), firsts, axis=1, dtype=int)
+            means[:, sizes > 0] = np.add.reduceat(np.nan_to_num(v), firsts, axis=1) / counts
+        return means
+
+    return Signal([str(study.feeder.labels[k]) for k in study.record_buses], take)

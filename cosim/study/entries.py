@@ -1,0 +1,148 @@
+"""Which inverters a scenario has: adopted, on rooftops, in its table, and its own entries."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+from cosim.scenario import model
+from cosim.study import agent_keys
+from cosim.study.findings import Findings
+from cosim.study.fleet_file import read_fleet_file
+from grid import limits
+from grid.errors import InputError, suggestion
+from grid.model.connections import like
+from grid.model.elements import Element, Generator, Terminal
+from grid.model.feeder import Feeder
+from grid.model.network import topology_of
+
+ASSUMED_OVERSIZE = 1.1
+"""The rating over the active power, where none is given."""
+
+
+@dataclass
+class Entry:
+    """``place`` is where the user can change it: a key of the scenario, or a line of a file."""
+
+    place: str
+    keys: model.Inverter = field(default_factory=model.Inverter)
+    generator: Generator | None = None
+    load: Element | None = None
+
+    def key(self, name: str) -> str:
+        return f"{self.place}, {name}" if ":" in self.place else f"{self.place}.{name}"
+
+    def connection(self, feeder: Feeder) -> tuple[int, list[Terminal]] | None:
+        """That of the generator or the load which it stands at."""
+        if self.generator:
+            return self.generator.bus, [
+                Terminal(t.start, t.end, t.rated_pu) for t in self.generator.terminals
+            ]
+        return (self.load.bus, like(feeder, self.load.terminals)) if self.load else None
+
+
+def gather_entries(
+    scenario: model.Scenario, feeder: Feeder, findings: Findings
+) -> dict[str, Entry]:
+    """By name. A row of the table overrides the first two kinds, and an [[inverter]] any."""
+    entries = {g.name: Entry("fleet", generator=g) for g in _adopted(scenario, feeder, findings)}
+    if scenario.fleet.rooftops and not findings.was_invalid("fleet", "rooftops"):
+        with findings.under("fleet.rooftops"):
+            entries |= _rooftops(scenario.fleet.rooftops, scenario.run.seed, feeder)
+    if scenario.fleet.file is not None:
+        with findings.under("fleet.file"):
+            _add_named(entries, read_fleet_file(scenario, feeder, findings), feeder, findings)
+    own = [(f"inverter[{k + 1}]", keys) for k, keys in enumerate(scenario.inverter)]
+    _add_named(entries, own, feeder, findings)
+    if len(entries) > limits.INVERTERS:
+        raise InputError(
+            f"{len(entries):,} inverters are more than the limit of {limits.INVERTERS:,}. "
+            "Adopt fewer in fleet.adopt, or add fewer."
+        )
+    return entries
+
+
+def _adopted(scenario: model.Scenario, feeder: Feeder, findings: Findings) -> list[Generator]:
+    adopt, generators = scenario.fleet.adopt, [g for g in feeder.generators if g.in_service]
+    if not isinstance(adopt, list):
+        return [generator for generator in generators if generator.is_inverter and adopt == "all"]
+    kinds = {generator.kind.lower(): generator.kind for generator in feeder.generators}
+    findings.problems += [
+        f'fleet.adopt: no generator has the type "{kind}". '
+        + suggestion(kind, filter(None, kinds.values()))
+        for kind in adopt
+        if kind.lower() not in kinds
+    ]
+    return [
+        generator for generator in generators if generator.kind.lower() in map(str.lower, adopt)
+    ]
+
+
+def _rooftops(rooftops: model.Rooftops, seed: int, feeder: Feeder) -> dict[str, Entry]:
+    """Each load draws its lot by its name, so a larger share keeps the smaller one's roofs."""
+    if not (rooftops.p_mw or rooftops.s_mva) or rooftops.p_mw is None:
+        raise InputError("give each roof's power, as p_mw = 0.006 for 6 kW.")
+    supplied = topology_of(feeder, {}).bus_supplied
+    loads = [
+        load for load in feeder.loads if load.in_service and load.terminals and supplied[load.bus]
+    ]
+    if not loads:
+        raise InputError(
+            f"{feeder.name} has no loads to put them at. Use fleet.file or [[inverter]]."
+        )
+    lots = sorted(loads, key=lambda load: hashlib.sha256(f"{seed}/{load.name}".encode()).digest())
+    chosen = set(lots[: round(rooftops.share * len(loads))])
+    keys = model.Inverter(
+        p_mw=rooftops.p_mw, s_mva=rooftops.s_mva or ASSUMED_OVERSIZE * rooftops.p_mw
+    )
+    taken, entries = {generator.name for generator in feeder.generators}, {}
+    for load in (load for load in loads if load in chosen):
+        name = f"pv_{load.name}"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        entries[name] = Entry("fleet.rooftops", keys, load=load)
+    return entries
+
+
+def _add_named(
+    entries: dict[str, Entry],
+    named: list[tuple[str, model.Inverter]],
+    feeder: Feeder,
+    findings: Findings,
+) -> None:
+    generators = {generator.name: generator for generator in feeder.generators}
+    seen = set()
+    for number, (place, keys) in enumerate(named):
+        name = keys.name or f"pv{keys.bus}"
+        name = (
+            feeder.spelling(name) if feeder.spelling(name) in entries.keys() | generators else name
+        )
+        old = entries.get(name) or Entry(place, generator=generators.get(name))
+        entry = Entry(place, _overridden(old.keys, keys), old.generator, old.load)
+        exists = name in entries or name in generators
+        if name in seen or (exists and not keys.name):
+            findings.problems.append(
+                f'{entry.key("name")}: "{name}" is taken. Give it a name of its own.'
+            )
+        elif not exists and (keys.bus is None or keys.s_mva is None):
+            others = dict.fromkeys([*generators, *entries])
+            hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
+            if not findings.was_invalid("inverter", number):
+                findings.problems.append(
+                    f'{place}: "{name}" is new, and needs bus and s_mva.{hint}'
+                )
+        elif name == "time_s":
+            findings.problems.append(
+                f'{entry.key("name")}: "time_s" is the traces\' index. Choose another.'
+            )
+        elif entry.generator and not entry.generator.in_service:
+            findings.problems.append(f'{place}: "{name}" is out of service in {feeder.name}.')
+        else:
+            entries[name] = entry
+            seen.add(name)
+
+
+def _overridden(old: model.Inverter, new: model.Inverter) -> model.Inverter:
+    given = {key: value for key, value in new if value is not None}
+    if old.control and new.control:
+        given["control"] = agent_keys.merge(old.control, new.control)
+    return old.model_copy(update={"phases": None} | given if new.bus is not None else given)

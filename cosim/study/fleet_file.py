@@ -1,0 +1,145 @@
+"""``fleet.file``: a table of inverters, as a spreadsheet or a utility's register gives it."""
+
+import contextlib
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from agents.registry import BUILT_IN, PluginError, find_agent, parameters
+from cosim.scenario import model
+from cosim.scenario.overrides import parse_value
+from cosim.scenario.paths import anchor
+from cosim.scenario.wording import expectation, shown
+from cosim.study.findings import Findings
+from grid.errors import InputError, listing, suggestion
+from grid.model.feeder import Feeder
+from grid.sheets import numbers
+from grid.sheets.cells import open_sheet, plain
+from grid.sheets.titled import Titled, bus_label
+
+_POWER = {"p_mw": 1.0, "p_kw": 1e-3, "p_w": 1e-6}
+_RATING = {"s_mva": 1.0, "s_kva": 1e-3, "s_va": 1e-6}
+_CAPACITY = {"capacity_mw": 1.0, "capacity_kw": 1e-3}
+_ALIASES = {
+    **dict.fromkeys(("node", "bus1", "bus_no", "bus_name"), "bus"),
+    **dict.fromkeys(("inverter", "id"), "name"),
+    **dict.fromkeys(("kwp", "p_kwp", "pmpp", "pmpp_kw"), "p_kw"),
+    **{f"{word}{unit}": f"p_{unit}" for word in ("", "power_") for unit in ("mw", "kw", "w")},
+    **{
+        f"{word}{unit}": f"s_{unit}"
+        for word in ("", "rating_", "sn_")
+        for unit in ("mva", "kva", "va")
+    },
+    "phase": "phases",
+    "status": "in_service",
+}
+
+
+def read_fleet_file(
+    scenario: model.Scenario, feeder: Feeder, findings: Findings
+) -> list[tuple[str, model.Inverter]]:
+    """Each row in service, with its place. Rows with a fault are left out, and reported."""
+    fleet = scenario.fleet
+    path = Path(str(fleet.file))
+    sheet = open_sheet(path, "fleet", fleet.sheet, fleet.decimal)
+    control_keys = _control_keys(scenario)
+    aliases = _ALIASES | {f"control_{key}": key for key in control_keys}
+    own_keys = list(model.PerInverter.model_fields)
+    known = (
+        "name",
+        "bus",
+        "phases",
+        "in_service",
+        *_POWER,
+        *_RATING,
+        *_CAPACITY,
+        *own_keys,
+        *control_keys,
+    )
+    has_buses = any(
+        aliases.get(plain(cell), plain(cell)) == "bus" for row in sheet.rows for cell in row
+    )
+    table = Titled(sheet, known, aliases, ("bus" if has_buses else "name",), findings.notes)
+    _check_titles(table, known, findings)
+    power, rating = (
+        table.numbers(_POWER | _CAPACITY).tolist(),
+        table.numbers(_RATING | _CAPACITY).tolist(),
+    )
+    cells = {key: table.texts(key) for key in known if key in table}
+    rows, unnamed = [], Counter[str]()
+    for k in table.in_service().nonzero()[0].tolist():
+        place, own = (
+            f"fleet.file: {table.sheet.place(k)}",
+            {key: texts[k] for key, texts in cells.items() if texts[k]},
+        )
+        keys: dict[str, Any] = {key: own[key] for key in ("name", "phases") if key in own}
+        keys |= {key: _value(own[key], sheet.mark) for key in own_keys if key in own}
+        keys |= {
+            key: value
+            for key, value in (("p_mw", power[k]), ("s_mva", rating[k]))
+            if not math.isnan(value)
+        }
+        if control := {
+            control_keys[key]: _value(own[key], sheet.mark) for key in control_keys if key in own
+        }:
+            anchor({"control": control}, path.parent)
+            keys["control"] = control
+        if "bus" in own:
+            keys["bus"] = _bus(own["bus"], feeder)
+            if "name" not in own:
+                unnamed[name := f"pv{keys['bus']}"] += 1
+                keys |= {"name": f"{name}_{unnamed[name]}"} if unnamed[name] > 1 else {}
+        try:
+            rows.append((place, model.Inverter(**keys)))
+        except ValidationError as error:
+            findings.problems += [
+                f"{place}: {detail['loc'][0]} should be {expectation(detail)}, not "
+                f"{shown(detail['input'])}."
+                for detail in error.errors()
+            ]
+    return rows
+
+
+def _control_keys(scenario: model.Scenario) -> dict[str, str]:
+    """The parameters of the built-in agents and of the scenario's, by their plain titles."""
+    classes = list(BUILT_IN.values())
+    with contextlib.suppress(PluginError):
+        classes.append(find_agent(scenario.control.get("agent", "none")))
+    names = ["agent", "settings_file", *(name for cls in classes for name in parameters(cls)[0])]
+    return {plain(name): name for name in names if name not in model.Inverter.model_fields}
+
+
+def _check_titles(table: Titled, known: tuple[str, ...], findings: Findings) -> None:
+    """A column that is nearly one of ours is likely meant, and a power needs its unit."""
+    if bare := sorted({"power", "rating", "p", "s", "capacity", "size"} & set(table.others)):
+        raise InputError(
+            f"{table.sheet.name}: the column {listing(bare)} has no unit. Title the power p_kw or "
+            "p_mw, and the rating s_kva or s_mva."
+        )
+    for title in table.others:
+        if (hint := suggestion(title, known)).startswith("Did") and len(title) > 4:
+            findings.warnings.append(
+                f'{table.sheet.name}: the column "{title}" is not used. {hint}'
+            )
+
+
+def _value(text: str, mark: str) -> Any:
+    with contextlib.suppress(ValueError):
+        if not math.isnan(number := numbers.to_number(text, mark)):
+            return int(number) if number.is_integer() else number
+    return parse_value(
+        {"true": "true", "wahr": "true", "false": "false", "falsch": "false"}.get(
+            text.lower(), text
+        )
+    )
+
+
+def _bus(text: str, feeder: Feeder) -> int | str:
+    """A spreadsheet takes 675.1 for a number, and may save it as 675,1."""
+    with contextlib.suppress(InputError):
+        return feeder.labels[feeder.find_bus(text)]
+    label = bus_label(text)
+    return label.replace(",", ".") if isinstance(label, str) and numbers.is_number(label) else label

@@ -1,0 +1,88 @@
+"""The profiles that a scenario asks for: the network's own, and its files."""
+
+from dataclasses import dataclass, field
+
+from cosim.scenario.model import Scenario
+from cosim.study.findings import Findings
+from cosim.study.fleet import Inverter
+from cosim.study.timeline import Timeline
+from grid.errors import InputError, listing
+from grid.model.elements import OwnProfile
+from grid.model.feeder import Feeder
+from grid.profiles.reader import MEGAWATTS, read_profile
+from grid.profiles.series import Profile
+
+
+@dataclass
+class Profiles:
+    """By their keys under [profiles]. The network's come first, so that the files take
+    precedence.
+    """
+
+    own: dict[str, OwnProfile] = field(default_factory=dict)
+    files: dict[str, Profile] = field(default_factory=dict)
+
+    @property
+    def by_key(self) -> dict[str, Profile]:
+        return {key: own.profiles[0] for key, own in self.own.items()} | self.files
+
+    def lay_on(
+        self,
+        timeline: Timeline,
+        scenario: Scenario,
+        offsets_s: dict[str, float],
+        findings: Findings,
+    ) -> None:
+        for key, own in self.own.items():
+            timeline.follow_own(own, offsets_s[key])
+        for key, profile in self.files.items():
+            in_mw = getattr(scenario.profiles, key).unit in MEGAWATTS
+            timeline.follow(key, profile, offsets_s[key], in_mw, findings)
+
+
+def read_profiles(
+    scenario: Scenario, feeder: Feeder | None, inverters: list[Inverter], findings: Findings
+) -> Profiles | None:
+    """None if any fails."""
+    asked, profiles = scenario.profiles, Profiles()
+    own = {"simbench": "simbench" * asked.simbench, "opendss": asked.opendss}
+    own_kinds = {key: kind for key, kind in own.items() if kind}
+    for key, kind in own_kinds.items():
+        if feeder:
+            with findings.under(f"profiles.{key}"):
+                profiles.own[key] = _own(feeder, key, kind)
+    if feeder and feeder.own_profiles and not own_kinds:
+        key = "simbench" if "simbench" in feeder.own_profiles else "opendss"
+        findings.notes.append(f"The grid's own profiles are off (profiles.{key}).")
+    files = {kind: options for kind in ("pv", "load") if (options := getattr(asked, kind))}
+    for kind, options in files.items():
+        per_element = options.column is None and feeder is None
+        if per_element or findings.was_invalid("profiles", kind):
+            continue
+        with findings.under(f"profiles.{kind}"):
+            if (options.file is None) == (options.data is None):
+                raise InputError("give either file or, from Python, data.")
+            if options.column is not None and options.columns is not None:
+                raise InputError("give column (for all) or columns (one each), not both.")
+            if options.scale == 0:
+                raise InputError("a scale of 0 leaves nothing of the profile. Remove the profile.")
+            names = [inverter.name for inverter in inverters]
+            if kind == "load" and feeder is not None:
+                names = [load.name for load in feeder.loads]
+            profiles.files[kind] = read_profile(options, kind, names)
+            findings.notes += profiles.files[kind].notes
+    return profiles if len(profiles.by_key) == len(own_kinds) + len(files) else None
+
+
+def _own(feeder: Feeder, key: str, kind: str) -> OwnProfile:
+    if kind in feeder.own_profiles:
+        return feeder.own_profiles[kind]()
+    if key == "simbench":
+        raise InputError(
+            f'{feeder.name} carries no profiles. Remove the key, or use a "simbench:CODE" grid.'
+        )
+    others = sorted(f'"{name}"' for name in feeder.own_profiles if name != "simbench")
+    remedy = f"Use {listing(others)}." if others else "Remove the key."
+    raise InputError(
+        f"no load, generator or PVSystem in {feeder.name} has a {kind} shape. {remedy}"
+    )

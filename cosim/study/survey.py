@@ -1,0 +1,44 @@
+"""A look over the whole run's powers, before it starts."""
+
+import numpy as np
+
+from cosim.study.findings import Findings
+from cosim.study.timeline import Timeline
+from grid.errors import listing
+
+
+def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
+    """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
+    count = len(timeline.names)
+    headroom, overloaded, varying = np.zeros(count, bool), np.zeros(count, bool), False
+    peak = 0.0
+    first = timeline.factors(np.array([0]))
+    for stage in timeline.stages:
+        for part in timeline.turning_ticks(stage, steps):
+            factors = timeline.factors(part)
+            varying |= bool((factors != first).any())
+            offered = timeline.offered(stage, factors)
+            peak = max(peak, float((offered / timeline.s_mva).max()))
+            overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
+            headroom |= (timeline.capacity(stage, offered)[1] > 0).any(axis=0)
+    names = np.array(timeline.names, object)
+    if not headroom.all():
+        findings.warnings.append(
+            f"No reactive headroom, so q stays 0, at {listing(names[~headroom])}. Active power "
+            "fills the rating, min_power_factor forbids any q, or the bus has no supply. "
+            "Lower grid.pv_scale or raise s_mva."
+        )
+    if timeline.sources and 0 < peak < 0.02:
+        findings.warnings.append(
+            f"No inverter ever makes more than {100 * peak:.2g} % of its rating. Unless it is "
+            "night, check the profile's scale and unit: a cell such as 50% is already 0.5."
+        )
+    topology, terminals = timeline.stages[0].topology, timeline.terminals
+    first_points = terminals.start[terminals.first_of_inverter[:-1]]
+    if (held := topology.node_of_point[first_points] >= topology.free).any():
+        findings.notes.append(f"On a substation's bus, q moves no voltage: {listing(names[held])}.")
+    if overloaded.any():
+        findings.warnings.append(
+            f"Active power exceeds the rating, and is cut to it, at {listing(names[overloaded])}."
+        )
+    return varying

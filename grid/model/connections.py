@@ -1,0 +1,86 @@
+"""From "bus 34, phases ab" or "675.1" to the terminals of an inverter."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from grid.errors import InputError, listing
+from grid.model.elements import GROUND, Terminal
+from grid.model.feeder import Feeder
+from grid.sheets.phases import phase_numbers
+from grid.sheets.titled import Label
+
+_ALL = [1, 2, 3]
+
+
+def connect(feeder: Feeder, bus: Label, phases: object = None) -> tuple[int, list[Terminal]]:
+    """A bus's position, and the terminals at some of its phases: by default, at all."""
+    position, nodes = _bus_and_nodes(feeder, bus)
+    if (digit := str(phases).strip().removesuffix(".0")) in ("1", "2", "3"):
+        if int(digit) != len(set(nodes) & set(_ALL)) and nodes != [int(digit)]:
+            raise InputError(
+                f"phases = {digit} could be a count or a phase. Write letters, as "
+                f'"{"abc"[int(digit) - 1]}", "ab" or "abc".'
+            )
+    elif nodes and phases is not None and set(nodes) - {0} != set(phase_numbers(phases)):
+        raise InputError(f'bus "{bus}" and phases "{phases}" disagree. Give the phases once.')
+    nodes = nodes or ([] if phases is None else phase_numbers(phases))
+    buses = feeder.buses
+    if not feeder.balanced:
+        return position, _in_phases(feeder, position, nodes)
+    if sorted(nodes) not in ([], _ALL):
+        raise InputError(
+            f"{feeder.name} is solved as balanced, so an inverter has all three phases. For "
+            "single phases, set grid.phases = 3, which needs zero-sequence data."
+        )
+    return position, [Terminal(buses.service[position].start)]
+
+
+def like(feeder: Feeder, terminals: Sequence[Terminal]) -> list[Terminal]:
+    """Across the same conductors as a load, and rated for their nominal voltage."""
+    return [Terminal(t.start, t.end, feeder.buses.rated_across(t.start, t.end)) for t in terminals]
+
+
+def described(feeder: Feeder, terminals: Sequence[Terminal]) -> str:
+    """As "a", "ab" or "abc". Phases past the third keep their numbers."""
+    buses = feeder.buses
+    points = {point for t in terminals for point in (t.start, t.end) if point != GROUND}
+    numbers = sorted(buses.phase_of_point[point] for point in points if buses.is_phase[point])
+    return (
+        "abc" if feeder.balanced else "".join("abc"[n - 1] if n <= 3 else f".{n}" for n in numbers)
+    )
+
+
+def _bus_and_nodes(feeder: Feeder, bus: Label) -> tuple[int, list[int]]:
+    parts = re.fullmatch(r"(.+?)((?:\.\d+)+)", str(bus).strip())
+    try:
+        return feeder.find_bus(bus), []
+    except InputError:
+        if not parts:
+            raise
+    return feeder.find_bus(parts[1]), list(map(int, parts[2][1:].split(".")))
+
+
+def _in_phases(feeder: Feeder, bus: int, nodes: list[int]) -> list[Terminal]:
+    buses, label = feeder.buses, feeder.labels[bus]
+    points = np.flatnonzero(buses.bus_of_point == bus).tolist()
+    point_of = {int(buses.phase_of_point[point]): point for point in points}
+    own = [node for node, point in point_of.items() if buses.is_phase[point]]
+    point_of[0] = GROUND
+    live = [point_of[node] for node in (nodes or own) if node in own]
+    if not live or set(nodes) - set(point_of) or len(set(live)) < len(live):
+        has = f"It has the phases {listing(own)} (a is 1)." if own else "It has only a neutral."
+        raise InputError(f'bus "{label}" has no connection {".".join(map(str, nodes))}. {has}')
+    service = [(gauge.start, gauge.end) for gauge in buses.service if gauge.bus == bus]
+    if returns := [point_of[node] for node in nodes if node not in own]:
+        ends = [(point, returns[0]) for point in live]
+    elif len(live) == 2:
+        ends = [(live[0], live[1])]
+    elif len(live) == 1 and any(end != GROUND and buses.is_phase[end] for _, end in service):
+        raise InputError(
+            f'bus "{label}" has no neutral or ground. Connect between two phases, as phases = "ab".'
+        )
+    else:
+        ends = [pair for pair in service if pair[0] in live]
+    return like(feeder, [Terminal(*pair) for pair in ends])

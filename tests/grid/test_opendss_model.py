@@ -1,0 +1,264 @@
+"""Feeders read from OpenDSS, with OpenDSS itself as the oracle."""
+
+import numpy as np
+import pytest
+
+import cosim
+from benchmarks.opendss_peer import compiled, given_our_powers, largest_gap, node_voltages
+from benchmarks.random_scripts import random_script
+from tests.helpers import close, problems
+from tests.scripts import SMALL, idle, rooftops, script
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_random_feeders_agree_with_opendss(seed, tmp_path):
+    master, scale = random_script(seed, tmp_path), (0.1, 1.0, 2.2)[seed // 3 % 3]
+    result = cosim.run(rooftops(master, 0.25, load_scale=scale))
+    dss = compiled(master, f"set loadmult={scale}")
+    theirs = given_our_powers(dss, result)
+    assert result.q_mvar.iloc[-1].abs().max() > 1e-3
+    assert largest_gap(result.phase_v_pu.iloc[-1], theirs) < 1e-6
+    assert set(result.phase_v_pu) == {node for node in theirs.index if not node.endswith(".4")}
+    assert result.losses_mw.iloc[-1] == pytest.approx(1e-6 * dss.Circuit.Losses()[0], abs=1e-6)
+    assert (result.summary["solver"], result.summary["warnings"]) == ("tuned", [])
+
+
+@pytest.mark.parametrize("model", range(1, 9))
+@pytest.mark.parametrize("conn", ["wye", "delta"])
+def test_each_load_model_over_all_of_its_bands(model, conn, tmp_path):
+    master = script(
+        tmp_path,
+        f"edit load.shop model={model} conn={conn} cvrwatts=0.6 cvrvars=3.3 "
+        f"vlowpu={0.5 if model in (6, 7) else 0.6}",
+        "~ zipv=[0.2 0.3 0.5 1.1 -0.4 0.3 0.66]",
+    )
+    levels = [1.12, 1.02, 0.9, 0.72, 0.64, 0.55]  # under vlowpu, OpenDSS scales a fixed Q after all
+    events = [{"at_s": k, "slack_v_pu": v} for k, v in enumerate(levels)]
+    ours = cosim.run(idle(master, len(levels), events, load_scale=0.8)).phase_v_pu
+    for k, v in enumerate(levels):
+        dss = compiled(
+            master, f"edit vsource.source pu={v}", "set loadmult=0.8 tolerance=1e-11", "solve"
+        )
+        assert largest_gap(ours.iloc[k], node_voltages(dss)) < 1e-8
+
+
+EXTRAS = {
+    "generators": [
+        f"new generator.g{m} bus1=end kv=12.47 kw=150 pf=0.9 model={m} conn={conn}"
+        for m, conn in ((1, "wye"), (2, "delta"), (4, "wye"), (5, "wye"), (7, "wye"))
+    ]
+    + ["set genmult=0.7"],
+    "generator over its bounds": ["new generator.g bus1=end kv=10.5 kw=500 pf=-0.9"],
+    "storage": [
+        f"new storage.{state} bus1=end kv=12.47 kwrated=300 kva=400 kwhrated=900 %stored=50 "
+        f"pf=0.95 state={state}"
+        for state in ("charging", "discharging", "idling")
+    ],
+    "second source": [
+        "new vsource.other bus1=end basekv=12.47 pu=1.01 angle=-2 mvasc3=30 mvasc1=25"
+    ],
+    "single-phase source": [
+        "new vsource.other phases=1 bus1=end.2 basekv=7.2 angle=-121 r1=9 x1=20"
+    ],
+    "reactors": [
+        "new reactor.shunt bus1=end kv=12.47 kvar=200",
+        "new reactor.series bus1=mid bus2=end r=3 x=9",
+    ],
+    "capacitor in steps": [
+        "new capacitor.c bus1=end kv=12.47 numsteps=3 kvar=[100 200 300] states=[1 1 0]"
+    ],
+    "disabled": ["disable load.shop", "new capacitor.c bus1=end kv=12.47 kvar=600 enabled=no"],
+    "load growth": ["set %growth=6 year=5 loadmult=0.9", "edit load.farm status=exempt"],
+    "admittance loads": ["set loadmodel=admittance"],
+    "autotransformer": [
+        "new autotrans.a buses=[end low] conns=[series wye] kvs=[12.47 4.16] kvas=[900 900] xhx=5",
+        "new load.low bus1=low kv=4.16 kw=300",
+        "set voltagebases=[12.47 4.16]",
+        "calcv",
+    ],
+    "floating star": ["new load.star bus1=end.1.2.3.4 kv=12.47 kw=300 model=2"],
+    "fifty hertz": ["clear", "set defaultbasefrequency=50", *SMALL],
+    "fault": ["new fault.f bus1=end.2 r=40"],
+}
+
+
+@pytest.mark.parametrize("name", EXTRAS)
+def test_other_elements_agree_with_opendss(name, tmp_path):
+    master = script(tmp_path, *EXTRAS[name])
+    result = cosim.run(idle(master))
+    theirs = node_voltages(compiled(master, "set tolerance=1e-11", "solve"))
+    assert largest_gap(result.phase_v_pu.iloc[0], theirs) < 1e-8
+    assert result.summary["warnings"] == []
+    assert any("OpenDSS's own within" in note for note in result.summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("line", "named"),
+    [
+        ("new indmach012.pump bus1=end kv=12.47 kw=200 kva=300", "IndMach012.pump is not modelled"),
+        (
+            "new generator.g bus1=end kv=12.47 kw=300 model=3 vpu=0.99 maxkvar=900 minkvar=-900",
+            "Generator.g holds a voltage",
+        ),
+        ("new pvsystem.big bus1=end kv=10.5 pmpp=900 kva=1000", "impedance of the PVSystem big"),
+    ],
+)
+def test_what_is_not_modelled_is_named_with_its_size(line, named, tmp_path):
+    scenario = idle(script(tmp_path, line, "set maxiterations=2000"))
+    (warning,) = [w for w in cosim.run(scenario).summary["warnings"] if named in w]
+    assert "differs from OpenDSS's by up to" in warning
+
+
+def test_a_model_that_differs_is_caught_on_loading(tmp_path, monkeypatch):
+    from grid.sources.opendss import laws
+
+    monkeypatch.setattr(laws, "load_law", lambda *_: laws.CONSTANT_IMPEDANCE)
+    (warning,) = cosim.run(idle(script(tmp_path))).summary["warnings"]
+    assert "differs from OpenDSS's by up to" in warning
+    assert "e-04 p.u., at " in warning or "e-03 p.u., at " in warning
+
+
+def test_switches_taps_and_sources_follow_events(tmp_path):
+    master = script(
+        tmp_path,
+        "new line.Tie bus1=sourcebus bus2=end length=3 units=km enabled=no",
+        "new line.sw bus1=end bus2=spur switch=yes",
+        "new transformer.t buses=[spur low] kvs=[12.47 0.48] kvas=[500 500] conns=[delta wye] "
+        "taps=[1.02 1.0125]",
+        "new load.low bus1=low kv=0.48 kw=300",
+        "set voltagebases=[12.47 0.48]",
+        "calcv",
+        "open line.sw 1",
+    )
+    steps = [
+        ({"switch": "sw", "closed": True}, "close line.sw 1"),
+        ({"trafo": "T", "tap_pos": -7}, f"edit transformer.t wdg=2 tap={1 - 7 * 0.00625}"),
+        ({"line": "TIE", "in_service": True}, "enable line.tie"),
+        ({"line": ["mid", "end"], "in_service": False}, "disable line.far"),
+        ({"substation": "source", "slack_v_pu": 1.04}, "edit vsource.source pu=1.04"),
+    ]
+    events = [{"at_s": k + 1, **event} for k, (event, _) in enumerate(steps)]
+    ours = cosim.run(idle(master, len(steps) + 1, events)).phase_v_pu
+    assert list(ours.columns[ours.iloc[0].isna()]) == [
+        f"{b}.{k}" for b in ("spur", "low") for k in (1, 2, 3)
+    ]
+    dss = compiled(master, "set tolerance=1e-11")
+    for k, (_, command) in enumerate(steps, 1):
+        dss.Text.Command(command)
+        dss.Solution.Solve()
+        assert ours.iloc[k].notna().all()
+        assert largest_gap(ours.iloc[k], node_voltages(dss)) < 1e-8
+    assert "from -16 to 16" in problems(idle(master, 2, [{"at_s": 1, "trafo": "t", "tap_pos": 17}]))
+
+
+def test_an_open_phase_has_no_voltage_and_its_inverter_rests(tmp_path):
+    master = script(tmp_path, "open line.far 1 2")
+    result = cosim.run(rooftops(master, 0.1, share=1.0))
+    assert list(result.phase_v_pu.columns[result.phase_v_pu.iloc[0].isna()]) == ["end.2"]
+    assert (result.p_mw.pv_shop == 0).all()
+    assert result.summary["with_control"]["v_min_pu"] > 0.9
+    assert "Buses without supply have no voltage: end.2." in result.summary["notes"]
+    assert (
+        largest_gap(result.phase_v_pu.iloc[-1], given_our_powers(compiled(master), result)) < 1e-7
+    )
+
+
+def between(dss, bus, a, b):
+    dss.Circuit.SetActiveBus(bus)
+    volts = dict(zip(dss.Bus.Nodes(), np.array(dss.Bus.PuVoltage()).view(complex), strict=True))
+    return abs(volts[a] - volts.get(b, 0))
+
+
+@pytest.mark.parametrize(
+    ("seed", "pairs"), [(1, [(1, 2), (2, 3), (3, 1)]), (2, [(1, 4), (2, 4), (3, 4)])]
+)
+def test_limits_go_between_phases_on_a_delta_and_to_the_neutral_where_there_is_one(
+    seed, pairs, tmp_path
+):
+    master = random_script(seed, tmp_path)
+    result = cosim.run(rooftops(master, 0.25))
+    given_our_powers(dss := compiled(master), result)
+    expected = [between(dss, "b2", *pair) / (3**0.5 if seed == 1 else 1) for pair in pairs]
+    close(result.service_v_pu[[f"b2.{a}.{b}" for a, b in pairs]].iloc[-1], expected, 1e-7)
+    close(result.bus_v_pu.b2.iloc[-1], np.mean(expected), 1e-7)
+    own = result.summary["with_control"]
+    assert (
+        own["v_min_pu"]
+        == result.service_v_pu.min().min()
+        == result.service_v_pu[own["v_min_at"]].min()
+    )
+
+
+def test_unbalance_and_time_outside_go_by_phase(tmp_path):
+    master = script(tmp_path, "edit load.farm kw=1900")
+    result = cosim.run(idle(master, 3))
+    dss, ratios = compiled(master, "set tolerance=1e-11", "solve"), []
+    for bus in dss.Circuit.AllBusNames():
+        dss.Circuit.SetActiveBus(bus)
+        ratios.append(dss.Bus.SeqVoltages()[2] / dss.Bus.SeqVoltages()[1])
+    own = result.summary["with_control"]
+    assert own["max_unbalance"] == pytest.approx(max(ratios), abs=1e-8)
+    assert result.bus_v_pu.min().min() > 0.95 > own["v_min_pu"]
+    assert (own["time_outside_limits_s"], own["v_min_at"], own["v_min_bus"]) == (3, "end.1", "end")
+
+
+@pytest.mark.parametrize("bases", ["", "set voltagebases=[12.47]\ncalcv"])
+def test_missing_or_unfit_voltage_bases_give_way_to_the_ratings(bases, tmp_path):
+    low = [
+        "new transformer.t buses=[end low] kvs=[12.47 0.48] kvas=[500 500] conns=[delta wye]",
+        "new load.low bus1=low kv=0.48 kw=300",
+    ]
+    right = cosim.run(
+        rooftops(script(tmp_path, *low, "set voltagebases=[12.47 0.48]", "calcv"), 0.1, 1.0)
+    )
+    (bare := tmp_path / "bare.dss").write_text("\n".join([*SMALL[:-2], *low, bases]))
+    result = cosim.run(rooftops(bare, 0.1, 1.0))
+    close(result.service_v_pu, right.service_v_pu, 1e-8)
+    close(result.q_mvar, right.q_mvar, 1e-8)
+    assert any("voltage base" in note and "low" in note for note in result.summary["notes"])
+
+
+SHAPED = [
+    "new loadshape.day npts=6 interval=4 mult=[0.3 0.5 1.2 0.9 1.0 0.4] qmult=[0.2 0.9 1 0.5 0.7 "
+    "0.6]",
+    "new loadshape.uneven npts=4 interval=0 hour=[0 3 11 24] mult=[0.6 0.2 1.1 0.6]",
+    "new loadshape.metered npts=3 minterval=90 mult=[200 700 450] useactual=yes",
+    "new loadshape.sun npts=8 interval=3 mult=[0 0.15 0.7 1.2 0.8 0.15 0.05 0]",
+    "new tshape.warm npts=4 interval=6 temp=[20 55 40 25]",
+    "new xycurve.eff npts=3 xarray=[0.2 0.5 1] yarray=[0.9 0.95 0.97]",
+    "new xycurve.hot npts=2 xarray=[25 75] yarray=[1 0.8]",
+    "new pvsystem.Roof bus1=end kv=12.47 pmpp=500 kva=600 irradiance=0.95 %pmpp=90 effcurve=eff",
+    "~ p-tcurve=hot temperature=35 daily=sun tdaily=warm %cutin=20 %cutout=8",
+    "edit load.shop daily=day duty=uneven",
+    "edit load.farm yearly=metered daily=uneven",
+    "new load.steady bus1=mid kv=12.47 kw=300 status=fixed daily=day",
+    "new generator.mill bus1=mid kv=12.47 kw=200 pf=0.9 daily=day",
+]
+
+
+@pytest.mark.parametrize("kind", ["daily", "yearly", "duty"])
+def test_the_scripts_own_shapes_are_followed_as_opendss_does(kind, tmp_path):
+    master, steps = script(tmp_path, *SHAPED), 60
+    scenario = {
+        "grid": {"source": master},
+        "control": {"agent": "none"},
+        "profiles": {"opendss": kind},
+    }
+    result = cosim.run(scenario | {"run": {"engine": "direct", "step_s": 1800, "steps": steps + 1}})
+    assert list(result.p_mw) == ["roof"]
+    assert result.p_mw.roof.max() == pytest.approx(0.45)
+    dss = compiled(master, f"set mode={kind} stepsize=1800 number=1 tolerance=1e-11")
+    for k in range(1, steps + 1):
+        dss.Solution.Solve()
+        assert largest_gap(result.phase_v_pu.iloc[k], node_voltages(dss)) < 1e-8, k
+
+
+def test_shapes_set_the_length_and_missing_ones_are_named(tmp_path):
+    scenario = idle(script(tmp_path, SHAPED[0], "edit load.shop yearly=day"))
+    keys = {"run.steps": None, "run.step_s": 600, "profiles.opendss": "yearly"}
+    assert cosim.run(scenario, overrides=keys).summary["steps"] == 144
+    assert 'has a daily shape. Use "yearly".' in problems(scenario, **{"profiles.opendss": "daily"})
+    assert (
+        "The grid's own profiles are off (profiles.opendss)."
+        in cosim.run(scenario).summary["notes"]
+    )
