@@ -12,6 +12,8 @@ from tests.helpers import ROOT, close
 STATUS = {
     "adaptive": "converged",
     "cloudy_day": "tracking",
+    "european_lv": "tracking",
+    "village": "tracking",
     "rooftop": "tracking",
     "sce42_d1": "oscillating",
     "sce42_d2": "converged",
