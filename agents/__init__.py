@@ -1,6 +1,6 @@
 """What runs inside an inverter. The names below are public; the modules behind them are not."""
 
-from agents.contract import Agent, Nameplate, Observation
+from agents.contract import Agent, Nameplate, Observation, Setpoint
 from agents.curve_agent import CurveAgent
 from agents.curves import Curve, Droop, PointsCurve, SmoothDroop
 from agents.d1 import D1
@@ -22,5 +22,6 @@ __all__ = [
     "NoControl",
     "Observation",
     "PointsCurve",
+    "Setpoint",
     "SmoothDroop",
 ]

@@ -1,5 +1,6 @@
-"""Everything that an agent is told, and the one thing that it answers."""
+"""Everything that an agent is told, and what it answers."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -19,6 +20,13 @@ class Observation(NamedTuple):
         return self.q_min_mvar if q_mvar < self.q_min_mvar else q_mvar
 
 
+class Setpoint(NamedTuple):
+    """An answer that also limits the active power, until the next answer. (0, 0) is a trip."""
+
+    q_mvar: float
+    p_max_mw: float = math.inf
+
+
 class Nameplate(NamedTuple):
     """An inverter's own rating, the time between its steps, and a seed for its randomness."""
 
@@ -34,5 +42,5 @@ class Agent(ABC):
         """Called once, before the first step."""
 
     @abstractmethod
-    def step(self, obs: Observation) -> float:
-        """The next reactive power in Mvar. Positive is injected and raises the voltage."""
+    def step(self, obs: Observation) -> float | Setpoint:
+        """The next q in Mvar, or a `Setpoint`. Positive q is injected and raises the voltage."""

@@ -152,14 +152,19 @@ class PointsCurve(Curve):
         if len(points) < 2 or any(len(p) != 2 or not math.isfinite(sum(p)) for p in points):
             raise ValueError("points must be two or more pairs of numbers, [voltage, q]")
         ordered = sorted({(float(e), float(q)) for e, q in points})
+        values = [q for _, q in ordered]
+        if len(dict(ordered)) < len(ordered):
+            raise ValueError("points has two values of q at one voltage; move one of them")
+        if any(b > a for a, b in pairwise(values)):
+            raise ValueError("in points, q must not rise with the voltage (positive q is injected)")
+        if not values[-1] <= 0 <= values[0]:
+            raise ValueError("points must reach q = 0 at some voltage")
+        self.lay_through(ordered)
+
+    def lay_through(self, ordered: list[tuple[float, float]]) -> None:
+        self.points = ordered
         self._e = [e for e, _ in ordered]
         self._q = [q for _, q in ordered]
-        if len(set(self._e)) < len(ordered):
-            raise ValueError("points has two values of q at one voltage; move one of them")
-        if any(b > a for a, b in pairwise(self._q)):
-            raise ValueError("in points, q must not rise with the voltage (positive q is injected)")
-        if not self._q[-1] <= 0 <= self._q[0]:
-            raise ValueError("points must reach q = 0 at some voltage")
         self._slopes = [(q1 - q0) / (e1 - e0) for (e0, q0), (e1, q1) in pairwise(ordered)]
         self._pieces = [
             (*ordered[0], 0.0),
