@@ -1,9 +1,11 @@
 """What draws or injects power: loads, storage and generators, each through its terminals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from grid.model.voltage_law import VoltageLaw
 from grid.profiles.series import Profile
@@ -46,6 +48,28 @@ class Element:
         return sum((terminal.s_mva for terminal in self.terminals), 0j)
 
 
+class QLimits(NamedTuple):
+    """What a network says of a generator's reactive power, in Mvar."""
+
+    least: float = -math.inf
+    most: float = math.inf
+    no_q_under_mw: float = 0.0
+    full_q_from_mw: float = 0.0
+    """Below this power, the two limits shrink in proportion to p."""
+    by_power: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    """A capability curve: further limits, as a function of p."""
+
+
+class OwnControl(NamedTuple):
+    """An inverter's settings in the network, as parameters of ``ieee1547``."""
+
+    origin: str
+    settings: Mapping[str, Any]
+    var_priority: bool
+    lacking: tuple[str, ...] = ()
+    """What it also asks for, and we do not model."""
+
+
 @dataclass(eq=False)
 class Generator(Element):
     """An element that a scenario may adopt as an inverter."""
@@ -58,6 +82,8 @@ class Generator(Element):
     """Its power before any scaling in the network."""
     is_inverter: bool = True
     """Whether it is adopted unless the scenario says otherwise."""
+    q_limits: QLimits = field(default_factory=QLimits)
+    control: OwnControl | None = None
     renamed: bool = False
     """Whether we gave it its name, since it had none or a shared one."""
 

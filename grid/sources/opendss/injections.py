@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from grid.errors import InputError
-from grid.model.elements import GROUND, Element, Generator, Terminal
+from grid.model.elements import GROUND, Element, Generator, QLimits, Terminal
 from grid.model.voltage_law import CONSTANT_POWER
 from grid.sources.opendss import laws
 from grid.sources.opendss.circuit import Circuit
@@ -16,6 +16,7 @@ from grid.sources.opendss.panels import Panels, read_panels
 SHAPE_KINDS = ("daily", "yearly", "duty")
 _NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")
 _GENERATOR_MODELS = {3: "holds a voltage", 6: "is a library's model", 7: "limits its current"}
+_ANY_POWER_MW = 1e-12
 _ADMITTANCE_LOADS = 2
 """OpenDSS's number for "set loadmodel=admittance"."""
 
@@ -165,6 +166,7 @@ class Injections:
         systems.Name(name)
         law = self._bounded_law(round(self._engine.number("model")))
         terminals = self._terminals(complex(systems.kW(), systems.kvar()), law)
+        q_limits = _q_limits(self._engine)
         shaped = Shaped(self._shapes(), self._shapes("t"), panels := read_panels(self._engine))
         generator = Generator(
             name,
@@ -173,6 +175,7 @@ class Injections:
             kind="PVSystem",
             rating_mva=1e-3 * panels.rating_kva,
             available_mw=panels.snapshot_mw,
+            q_limits=q_limits,
         )
         self.shaped[generator] = shaped
         return generator
@@ -203,3 +206,15 @@ class Injections:
     def _current_source(self, name: str) -> Element:
         self._hold(f"Isource.{name} follows its voltage's angle here")
         return self._by_conductor(f"isource.{name}", laws.CONSTANT_CURRENT)
+
+
+def _q_limits(engine: Engine) -> QLimits:
+    """Of the active PVSystem."""
+    per_cent_mw = 1e-5 * engine.number("pmpp")
+    while_off = _ANY_POWER_MW * engine.flag("varfollowinverter")
+    return QLimits(
+        least=-1e-3 * engine.number("kvarmaxabs"),
+        most=1e-3 * engine.number("kvarmax"),
+        no_q_under_mw=max(per_cent_mw * engine.number("%pminnovars"), while_off),
+        full_q_from_mw=max(per_cent_mw * engine.number("%pminkvarmax"), 0.0),
+    )

@@ -15,12 +15,13 @@ from grid.sources.opendss.circuit import Circuit
 from grid.sources.opendss.engine import Engine, opened
 from grid.sources.opendss.equipment import Equipment
 from grid.sources.opendss.injections import Injections
+from grid.sources.opendss.inverter_controls import attach_controls
 from grid.sources.opendss.nominal import Nominal
 from grid.sources.opendss.script import Script
 from grid.sources.opendss.shapes import Shapes
 
 _CONTROLS = (
-    *("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController"),
+    *("RegControl", "CapControl", "StorageController"),
     *("GenDispatcher", "ESPVLControl", "UPFCControl"),
 )
 _PROTECTION = ("Relay", "Recloser", "Fuse", "SwtControl")
@@ -88,6 +89,7 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
     circuit = Circuit(engine)
     snapshot = circuit.volts()
     injections = Injections(engine, circuit)
+    attach_controls(engine, injections.generators)
     shapes = Shapes(engine, injections.shaped)
     notes += _ignored_controls(engine)
     tapped = {

@@ -1,13 +1,14 @@
 """A pandapower network's loads, generators and other powers, as elements with terminals."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from grid.errors import InputError
-from grid.model.elements import GROUND, Element, Generator, Terminal
+from grid.model.elements import GROUND, Element, Generator, QLimits, Terminal
 from grid.model.voltage_law import CONSTANT_POWER, VoltageLaw, at_any_voltage
 from grid.sources.pandapower.net import Net
 
@@ -44,7 +45,7 @@ class Elements:
                 terminals = [terminal for terminal in terminals if terminal.s_mva] or terminals
                 name = f"{table}_{name}" if name in self._taken else name
             if table.endswith("sgen"):
-                found.append(_generator(row, name, bus, terminals))
+                found.append(_generator(row, name, bus, terminals, _q_limits(self._net, row)))
             else:
                 found.append(Element(name, bus, terminals, bool(row.in_service)))
         return found
@@ -95,7 +96,9 @@ def bus_laws(source: Net) -> dict[int, VoltageLaw]:
     return laws
 
 
-def _generator(row: Any, name: str, bus: int, terminals: list[Terminal]) -> Generator:
+def _generator(
+    row: Any, name: str, bus: int, terminals: list[Terminal], q_limits: QLimits
+) -> Generator:
     return Generator(
         name,
         bus,
@@ -105,8 +108,32 @@ def _generator(row: Any, name: str, bus: int, terminals: list[Terminal]) -> Gene
         rating_mva=math.nan if pd.isna(row.sn_mva) else float(row.sn_mva),
         available_mw=sum(terminal.s_mva.real for terminal in terminals),
         nominal_mw=float(getattr(row, "p_mw", 0.0)),
+        q_limits=q_limits,
         renamed=name != str(row.name).strip(),
     )
+
+
+def _q_limits(net: Any, row: Any) -> QLimits:
+    """As in pandapower, a capability curve stands in for the fixed limits."""
+    curves, own = (
+        net.get("q_capability_curve_table"),
+        getattr(row, "id_q_capability_characteristic", None),
+    )
+    if curves is not None and getattr(row, "reactive_capability_curve", False) in (True, np.True_):
+        points = curves[curves.id_q_capability_curve == own].sort_values("p_mw")
+        if len(points):
+            return QLimits(by_power=partial(_on_curve, points, row.curve_style == "constantYValue"))
+    least, most = (getattr(row, f"{end}_q_mvar", math.nan) for end in ("min", "max"))
+    return QLimits(-math.inf if pd.isna(least) else least, math.inf if pd.isna(most) else most)
+
+
+def _on_curve(
+    points: pd.DataFrame, in_steps: bool, p_mw: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    p, least, most = points[["p_mw", "q_min_mvar", "q_max_mvar"]].to_numpy(float).T
+    if in_steps:
+        p_mw = p[np.maximum(np.searchsorted(p, p_mw, "right") - 1, 0)]
+    return np.interp(p_mw, p, least), np.interp(p_mw, p, most)
 
 
 def _complex(rows: pd.DataFrame, p: Any, q: Any) -> np.ndarray:
