@@ -21,6 +21,7 @@ def ours() -> cosim.Result:
     scenario = {
         "grid": {"source": "sce42"},
         "control": {"agent": "ieee1547"},
+        "fleet": {"priority": "watt"},
         "profiles": {"pv": {"data": SUN, "step_s": 1}},
         "run": {"engine": "direct"},
     }

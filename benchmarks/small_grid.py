@@ -13,6 +13,7 @@ from mosaik.starters import PythonStarter
 from benchmarks.common import Figure, agreement, network, our_tick, speed_up
 from cosim.simulators import InverterSimulator
 from cosim.tick.grid_port import GridPort
+from cosim.tick.plant import Answers, Seen
 
 STEPS = 150
 SCENARIO = {"grid": {"source": "sce42", "pv_scale": 0.5}, "control": {"agent": "d1", "alpha": 27}}
@@ -23,14 +24,15 @@ class RunppGrid(GridPort):
         super().__init__()
         self._net = net
         self.members = {name: k for k, name in enumerate(net.sgen.name)}
-        self.setpoints = [0.0] * len(net.sgen)
-        self.q_max_mvar = ((net.sgen.sn_mva**2 - net.sgen.p_mw**2) ** 0.5).tolist()
+        self.answers = Answers.idle(len(net.sgen))
+        headroom = (net.sgen.sn_mva**2 - net.sgen.p_mw**2) ** 0.5
+        self.seen = Seen([], (-headroom).tolist(), headroom.tolist())
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         self.take_setpoints(inputs)
-        self._net.sgen["q_mvar"] = self.setpoints
+        self._net.sgen["q_mvar"] = self.answers.q_mvar
         pp.runpp(self._net)
-        self.v_pu = self._net.res_bus.vm_pu[self._net.sgen.bus].tolist()
+        self.seen.v_pu[:] = self._net.res_bus.vm_pu[self._net.sgen.bus].tolist()
         return time + 1
 
 

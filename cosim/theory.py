@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from agents.d2 import subgradient
 from cosim.analysis.conditions import gamma3_limit, loop_gain
+from cosim.analysis.equilibrium import equilibrium
 from cosim.analysis.laws import Laws, law_of
 from cosim.analysis.moments import Moment
-from cosim.analysis.optimum import equilibrium
+from cosim.analysis.optimum import optimum
 from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare
@@ -57,7 +58,7 @@ class LinearProblem:
         self._model = linear_model(self._ac.stage.network)
         self._nodes = study.timeline.nodes(self._ac.stage)
         self._node_of_bus = self._ac.stage.topology.node_of_point[: len(study.feeder.labels)]
-        self._laws = Laws([law_of(i, tick) for i in study.inverters], self._ac.q_max)
+        self._laws = self._ac.laws([law_of(i, tick) for i in study.inverters])
         self.names: list[str] = study.timeline.names
         self.radial: bool = self._ac.is_tree
         zero = np.zeros(len(self.names))
@@ -120,15 +121,15 @@ class LinearProblem:
 
     def optimum(self) -> np.ndarray:
         """The q that minimises F over Ω, which is the equilibrium of D1, D2 and D3 alike."""
-        return equilibrium(self._curves, self.voltage, lambda q: self.X)
+        return optimum(self._curves, self.X, self.v_tilde)
 
     def ac_equilibrium(self) -> tuple[np.ndarray, np.ndarray]:
         """q and v at which every inverter rests on its curve under the full power flow."""
         try:
-            q = equilibrium(self._curves, self._ac.voltage, self._ac.sensitivity)
+            powers = equilibrium(self._curves, self._ac)
         except PowerFlowError:
             raise RunError("The power flow has no solution. Lower the load or the PV.") from None
-        return q, self._ac.voltage(q)
+        return powers.imag, self._ac.voltage(powers)
 
     def impedance(self, buses: Sequence[int | str]) -> np.ndarray:
         """R + jX between any buses."""

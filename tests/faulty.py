@@ -7,7 +7,7 @@ import sys
 import time
 from typing import ClassVar
 
-from agents import D1, Agent
+from agents import D1, Agent, Setpoint
 
 
 class Faulty(Agent):
@@ -95,3 +95,23 @@ class Slow(Agent):
     def step(self, obs):
         time.sleep(0.002)
         return 0.0
+
+
+class Curtails(Agent):
+    def __init__(self, limit: float = 0.3) -> None:
+        self.limit = limit
+
+    def setup(self, nameplate):
+        self.s_mva = nameplate.s_mva
+
+    def step(self, obs):
+        q = obs.clip(5 * (1 - obs.v_pu))
+        return q if obs.time_s % 4 == 3 else Setpoint(q, self.limit * self.s_mva * obs.v_pu)
+
+
+class SharesItsLimit(Agent):
+    seen = []  # noqa: RUF012
+
+    def step(self, obs):
+        self.seen.append(obs.v_pu)
+        return Setpoint(0.0, 0.4 + 1e-4 * len(self.seen))

@@ -82,13 +82,13 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
 
 def _at_best(case: Case) -> np.ndarray:
     """Voltages under the steepest curves: each inverter holds v_nom or is saturated."""
-    matrix, q_max = case.moment.sensitivity(case.q), case.laws.q_max
+    matrix, q_max = case.moment.sensitivity(case.powers), (case.laws.q_max - case.laws.q_min) / 2
     reach = np.abs(matrix) @ q_max
     steps = np.divide(q_max, reach, np.zeros(len(reach)), where=reach > 0)
     q, error = case.q, np.nan_to_num(case.v - case.laws.v_nom)
     for _ in range(500):
-        q = np.clip(q - steps * (error + matrix @ (q - case.q)), -q_max, q_max)
+        q = np.clip(q - steps * (error + matrix @ (q - case.q)), case.laws.q_min, case.laws.q_max)
     try:
-        return case.moment.service_v(q)
+        return case.moment.service_v(case.laws.delivered(q, case.laws.power_limits(case.v)))
     except PowerFlowError:
         return case.service_v

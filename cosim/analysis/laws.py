@@ -1,5 +1,7 @@
 """What the theory needs to know of each inverter's agent."""
 
+import copy
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -7,12 +9,14 @@ from typing import Literal
 import numpy as np
 
 from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
+from agents.ieee1547 import HIGHEST_V_REF_PU, LOWEST_V_REF_PU
 from agents.registry import describe, find_agent
 from cosim.analysis.conditions import damped_slopes
 from cosim.errors import inverter_fault
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE
+from grid.model.capability import Offer, delivery
 
 _FLAT = PointsCurve([(-1, 0), (1, 0)])
 _NUDGE_PU = 1e-7
@@ -26,6 +30,16 @@ class Law:
     v_nom_pu: float = 1.0
     gamma: float = 1.0
     auto: bool = False
+    q_rating_mvar: tuple[float, float] = (-math.inf, math.inf)
+    """The agent's own limits, beside Ω."""
+    reference_mva: float = 0.0
+    """If not zero, the curve is scaled by Ω's reach over this."""
+    follows_v: bool = False
+    """Whether v_nom follows the voltage, within the standard's range."""
+    watt_curve: PointsCurve | None = None
+    """Volt-watt's limit in MW, as a function of v."""
+    watt_gamma: float = 1.0
+    trip_band_pu: tuple[float, float] = (-math.inf, math.inf)
 
 
 def law_of(inverter: Inverter, tick: int) -> Law:
@@ -43,33 +57,86 @@ def law_of(inverter: Inverter, tick: int) -> Law:
         law.kind = "d1"
     elif isinstance(agent, D2) and cls.step is D2.step:
         law.kind, law.gamma = "d2", agent.gamma
+    elif isinstance(agent, Ieee1547):
+        law = _with_functions(law, agent)
     elif isinstance(agent, D3) and cls.step is D3.step:
-        law.kind, law.gamma = "ieee1547" if isinstance(agent, Ieee1547) else "d3", agent.gamma
+        law.kind, law.gamma = "d3", agent.gamma
+    return law
+
+
+def _with_functions(law: Law, agent: Ieee1547) -> Law:
+    s_mva = agent.s_mva
+    if type(agent).step is Ieee1547.step:
+        law.kind, law.gamma = "ieee1547", agent.gamma
+    law.q_rating_mvar = agent.least_q * s_mva, agent.most_q * s_mva
+    law.reference_mva, law.follows_v = s_mva * agent.scales_with_capacity, bool(agent.auto_v_ref_s)
+    if agent.has_volt_watt:
+        law.watt_curve, law.watt_gamma = copy.copy(agent.watt_curve), agent.watt_gamma
+        law.watt_curve.lay_through([(v, p * s_mva) for v, p in agent.watt_curve.points])
+    if agent.trips:
+        law.trip_band_pu = max(agent.trip_v_pu[2:]), min(agent.trip_v_pu[:2])
     return law
 
 
 class Laws:
-    """A fleet's laws under one Ω = ±q_max, as arrays."""
+    """A fleet's laws under one offer of power, as arrays. Ω is that of the whole offer."""
 
-    def __init__(self, laws: list[Law], q_max: np.ndarray, able: np.ndarray | bool = False) -> None:
-        self.each, self.q_max = laws, q_max
+    def __init__(
+        self,
+        laws: list[Law],
+        capabilities: np.ndarray,
+        offer: Offer,
+        able: np.ndarray | bool = False,
+    ) -> None:
+        self.each, self.capabilities, self.offer = laws, capabilities, offer
+        idle = delivery(capabilities, offer)
+        self.q_min, self.q_max = idle.q_min_mvar[0], idle.q_max_mvar[0]
         self.v_nom = np.array([law.v_nom_pu for law in laws])
         self.slopes = np.array([law.curve.max_slope for law in laws])
         self.gammas = np.array([law.gamma for law in laws])
+        self._least_q, self._most_q = np.array([law.q_rating_mvar for law in laws]).T
+        self._reference_mva = np.array([law.reference_mva for law in laws])
+        self._follows_v = np.array([law.follows_v for law in laws])
+        self._watt_curves = [law.watt_curve for law in laws if law.watt_curve]
+        self.limiting = np.flatnonzero([law.watt_curve is not None for law in laws])
         least, most = np.array([law.curve.q_range for law in laws]).T
-        self.low, self.high = np.maximum(-q_max, least), np.minimum(q_max, most)
-        self.can_act = ((q_max > 0) | able) & ((most > least) | self.of_kind("unknown"))
+        least, most = np.maximum(least, self._least_q), np.minimum(most, self._most_q)
+        self.low, self.high = np.maximum(self.q_min, least), np.minimum(self.q_max, most)
+        has_room = self.q_max > self.q_min
+        self.can_act = (has_room | able) & ((most > least) | self.of_kind("unknown"))
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         return np.array([law.kind in kinds for law in self.each])
 
-    def wanted(self, v: np.ndarray) -> np.ndarray:
-        """f(v − v_nom), not yet projected."""
-        errors = np.nan_to_num(v - self.v_nom).tolist()
-        return np.array([law.curve(e) for law, e in zip(self.each, errors, strict=True)])
+    def power_limits(self, v: np.ndarray) -> np.ndarray:
+        limits = np.full(len(v), np.inf)
+        seen = zip(self._watt_curves, np.nan_to_num(v[self.limiting]).tolist(), strict=True)
+        limits[self.limiting] = [curve(v_pu) for curve, v_pu in seen]
+        return limits
+
+    def wanted(self, v: np.ndarray, p_max_mw: np.ndarray | float = math.inf) -> np.ndarray:
+        """f(v − v_nom), not yet projected on Ω."""
+        v_nom = np.where(self._follows_v, np.clip(v, LOWEST_V_REF_PU, HIGHEST_V_REF_PU), self.v_nom)
+        errors = np.nan_to_num(v - v_nom).tolist()
+        q = np.array([law.curve(e) for law, e in zip(self.each, errors, strict=True)])
+        if (scaled := self._reference_mva > 0).any():
+            room = delivery(self.capabilities, self.offer, 0.0, p_max_mw)
+            reach = np.maximum(room.q_max_mvar, -room.q_min_mvar)[0]
+            q[scaled] *= reach[scaled] / self._reference_mva[scaled]
+        return np.clip(q, self._least_q, self._most_q)
+
+    def delivered(self, q: np.ndarray, p_max_mw: np.ndarray | float = math.inf) -> np.ndarray:
+        """p + jq, for the agents' answers."""
+        found = delivery(self.capabilities, self.offer, q, p_max_mw)
+        return np.asarray(found.p_mw[0] + 1j * found.q_mvar[0])
+
+    def at_rest(self, v: np.ndarray) -> np.ndarray:
+        """p + jq, once each inverter has seen its v for long."""
+        limits = self.power_limits(v)
+        return self.delivered(self.wanted(v, limits), limits)
 
     def target(self, v: np.ndarray) -> np.ndarray:
-        return np.clip(self.wanted(v), self.low, self.high)
+        return self.at_rest(v).imag
 
     def local_slopes(self, v: np.ndarray) -> np.ndarray:
         """The slope of [f] at v; at a corner, the lesser of the two."""

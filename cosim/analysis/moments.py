@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from cosim.analysis.conditions import dominant_mode
+from cosim.analysis.laws import Law, Laws
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
-from grid.flow.sensitivity import ac_sensitivity, weighted_rise
+from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
 from grid.flow.solver import AcFlow
 
 
@@ -21,17 +22,21 @@ class Moment:
         self.study, self.tick = study, tick
         self.is_linear = (model or study.scenario.grid.model) == "linear"
         self.stage, self._terminals = study.timeline.stage_at(tick), study.timeline.terminals
-        s, p, q_max = study.timeline.conditions(self.stage, np.array([tick]))
-        self._s, self._p, self.q_max = s, p[0], q_max[0]
+        self._s, self.offer = study.timeline.conditions(self.stage, np.array([tick]))
+        self.p_mw = self.offer.p_mw[0]
         self._known: dict[bytes, np.ndarray] = {}
 
     @cached_property
     def flow(self) -> LinearFlow | AcFlow:
         return (LinearFlow if self.is_linear else AcFlow)(self.stage.network, self._terminals)
 
+    def laws(self, each: list[Law], able: np.ndarray | bool = False) -> Laws:
+        return Laws(each, self.study.timeline.capabilities(self.stage), self.offer, able)
+
     def powers(self, q: np.ndarray) -> np.ndarray:
-        """One row, by terminal."""
-        return self._terminals.with_inverters(self._s, self._p + 1j * q)
+        """One row, by terminal. Here and below, ``q`` may be complex, and is then p + jq."""
+        own = q if np.iscomplexobj(q) else self.p_mw + 1j * q
+        return self._terminals.with_inverters(self._s, own)
 
     def readings(self, q: np.ndarray) -> Readings:
         readings = self.study.new_readings(1)
@@ -44,6 +49,20 @@ class Moment:
 
     def voltage(self, q: np.ndarray) -> np.ndarray:
         return self.readings(q).inverter_v[0]
+
+    def tangent(self, q: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From changes of p + jq to those of v. It holds until the next power flow."""
+        if isinstance(self.flow, AcFlow):
+            self.readings(q)
+            return tangent(self.flow, self.powers(q)[0])
+        model, nodes = linear_model(self.stage.network), self.study.timeline.nodes(self.stage)
+
+        def rise(change: np.ndarray) -> np.ndarray:
+            by_node = np.zeros(self.stage.topology.size + 1, complex)
+            np.add.at(by_node, nodes, change.conj())
+            return np.asarray(model.reach(by_node)[nodes].real)
+
+        return rise
 
     def sensitivity(self, q: np.ndarray) -> np.ndarray:
         if not isinstance(self.flow, AcFlow):
@@ -75,7 +94,7 @@ class Moment:
         """The paper's X on a tree, and else the power flow's sensitivities without control."""
         if self.is_tree:
             return self.impedance.imag
-        matrix = self.sensitivity(np.zeros(len(self.q_max)))
+        matrix = self.sensitivity(np.zeros(len(self.p_mw)))
         return (matrix + matrix.T) / 2
 
 
@@ -104,17 +123,18 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
         level, able, ever = [], [], np.zeros(count, bool)
         for part in parts:
             factors = timeline.factors(part)
-            p, q_max = timeline.capacity(stage, timeline.offered(stage, factors))
+            p, _, q_min, q_max = timeline.without_control(stage, factors)
             level.append(1 + factors @ by_factor + p @ by_inverter)
-            able.append((q_max > 0) @ shares)
-            ever |= (q_max > 0).any(axis=0)
+            able.append((q_max > q_min) @ shares)
+            ever |= (q_max > q_min).any(axis=0)
         v, acting = np.concatenate(level), np.concatenate(able)
         picks = [(acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax()]
         return ticks[picks].tolist(), ever
 
     chosen, ever = screen(np.ones(count, bool))
     for _ in range(4):
-        seen = (timeline.conditions(stage, np.array(chosen)).q_max_mvar > 0).any(axis=0)
+        idle = timeline.without_control(stage, timeline.factors(np.array(chosen)))
+        seen = (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
         if not (left_out := ever & ~seen).any():
             break
         chosen.append(screen(left_out)[0][0])

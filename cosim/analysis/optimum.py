@@ -1,13 +1,13 @@
-"""The equilibrium as the solution of min F over Ω. No agent is stepped to find it."""
+"""The paper's optimum: the solution of min F over Ω, on the linear model."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from cosim.analysis.laws import Laws
-from grid.errors import PowerFlowError
+
+_POLISHING_STEPS = 30
 
 
 def minimise(laws: Laws, x: np.ndarray, v_tilde: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -47,39 +47,17 @@ def minimise(laws: Laws, x: np.ndarray, v_tilde: np.ndarray, start: np.ndarray) 
     return total(found.x)
 
 
-def equilibrium(
-    laws: Laws,
-    voltage: Callable[[np.ndarray], np.ndarray],
-    sensitivity: Callable[[np.ndarray], np.ndarray],
-    start: np.ndarray | None = None,
-) -> np.ndarray:
-    """The q with q = [f(v(q))]: min F on the model's tangent, then Newton for the last digits."""
-    q = np.zeros(len(laws.each))
-    matrix = sensitivity(q)
-    q = q if start is None else start
-    scale = np.where(laws.q_max > 0, laws.q_max, 1.0)
+def optimum(laws: Laws, x: np.ndarray, v_tilde: np.ndarray) -> np.ndarray:
+    """`minimise`, and then Newton's method on q = [f(Xq + ṽ)] for the last digits."""
+    q = minimise(laws, x, v_tilde, np.zeros(len(v_tilde)))
 
     def miss(at: np.ndarray) -> np.ndarray:
-        return at - laws.target(voltage(at))
+        return at - laws.target(x @ at + v_tilde)
 
-    for _ in range(12):
-        x = (matrix + matrix.T) / 2
-        q = minimise(laws, x, voltage(q) - x @ q, q)
-        error = miss(q)
-        for _ in range(30):
-            if np.abs(error / scale).max() < 1e-10:
-                return q
-            slopes = laws.local_slopes(voltage(q))
-            on = slopes > 0
-            change = error.copy()
-            pushed = slopes[on] * (matrix[np.ix_(on, ~on)] @ error[~on])
-            jacobian = np.eye(on.sum()) + slopes[on, None] * matrix[np.ix_(on, on)]
-            change[on] = np.linalg.solve(jacobian, error[on] - pushed)
-            better = np.clip(q - change, laws.low, laws.high)
-            if np.abs((after := miss(better)) / scale).max() > 0.7 * np.abs(error / scale).max():
-                break
-            q, error = better, after
-        if np.abs(error / scale).max() < 1e-7:
-            return q
-        matrix = sensitivity(q)
-    raise PowerFlowError
+    for _ in range(_POLISHING_STEPS):
+        jacobian = np.eye(len(q)) + laws.local_slopes(x @ q + v_tilde)[:, None] * x
+        better = np.clip(q - np.linalg.solve(jacobian, miss(q)), laws.low, laws.high)
+        if not np.abs(miss(better)).max() < np.abs(miss(q)).max():
+            break
+        q = better
+    return q

@@ -10,7 +10,7 @@ from agents import D2
 from agents.registry import find_agent
 from cosim.analysis import advice, tuning
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended, loop_gain
-from cosim.analysis.laws import Laws, law_of
+from cosim.analysis.laws import Law, Laws, law_of
 from cosim.analysis.moments import Moment, critical_ticks
 from cosim.analysis.stability import Case
 from cosim.errors import RunError
@@ -18,6 +18,7 @@ from cosim.results.json_values import json_safe
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError
+from grid.model.capability import CAPABILITY, Capability, Offer
 
 _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
 
@@ -33,7 +34,7 @@ class Prediction:
         study, cases = self.study, list[Case]()
         for stage in study.timeline.stages:
             laws = [law_of(inverter, stage.start) for inverter in study.inverters]
-            weights = Laws(laws, study.timeline.s_mva).weights()
+            weights = _with_all_headroom(study, laws).weights()
             ticks, ever_able = critical_ticks(study, stage, weights)
             before = cases[-1].q if cases else None
             for tick in ticks:
@@ -109,6 +110,7 @@ class Prediction:
         equilibrium = {
             "v_pu": dict(zip(names, case.v, strict=True)),
             "q_mvar": dict(zip(names, case.q, strict=True)),
+            "p_mw": dict(zip(names, case.powers.real, strict=True)),
         }
         summary = {
             "scenario": study.name,
@@ -174,6 +176,12 @@ class Prediction:
         if any(inverter.noise_pu for inverter in self.study.inverters):
             remarks.append("The prediction leaves the noise out. q will jitter about it.")
         return remarks
+
+
+def _with_all_headroom(study: Study, laws: list[Law]) -> Laws:
+    s_mva = study.timeline.s_mva
+    capabilities = np.array([tuple(Capability(s)) for s in s_mva], CAPABILITY)
+    return Laws(laws, capabilities, Offer(0 * s_mva[None], -s_mva[None], s_mva[None]))
 
 
 def _on_ac(case: Case) -> Case:

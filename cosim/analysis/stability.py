@@ -8,9 +8,9 @@ import numpy as np
 
 from agents import Observation
 from cosim.analysis.conditions import damped_slopes, dominant_mode
-from cosim.analysis.laws import Law, Laws
+from cosim.analysis.equilibrium import equilibrium
+from cosim.analysis.laws import Law
 from cosim.analysis.moments import Moment
-from cosim.analysis.optimum import equilibrium
 from cosim.analysis.settling import SETTLED
 from grid.errors import PowerFlowError, listing
 
@@ -33,24 +33,27 @@ class Case:
         before: np.ndarray | None = None,
         ever_able: np.ndarray | bool = False,
     ) -> None:
-        self.moment, self.laws = moment, Laws(laws, moment.q_max, ever_able)
+        self.moment, self.laws = moment, moment.laws(laws, ever_able)
         self._zero = np.zeros(len(laws))
-        self._before = self._zero if before is None else before.clip(-moment.q_max, moment.q_max)
+        self._before = (
+            self._zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
+        )
         self.service_v_uncontrolled = moment.service_v(self._zero)
-        self.q = equilibrium(self.laws, moment.voltage, moment.sensitivity, self._before)
-        self.service_v = moment.service_v(self.q)
-        self.v = moment.voltage(self.q)
+        self.powers = equilibrium(self.laws, moment)
+        self.q = self.powers.imag
+        self.service_v = moment.service_v(self.powers)
+        self.v = moment.voltage(self.powers)
         self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
 
     def with_gammas(self, gammas: np.ndarray) -> None:
         """Steps change neither the equilibrium nor, up to 1, the operating range."""
         each = [replace(law, gamma=g) for law, g in zip(self.laws.each, gammas, strict=True)]
-        self.laws = Laws(each, self.moment.q_max, self.laws.can_act)
+        self.laws = self.moment.laws(each, self.laws.can_act)
 
     @cached_property
     def worst(self) -> np.ndarray:
         """Each sensitivity at its largest over the operating range."""
-        points = (self._zero, self.q, self._lowest_reach())
+        points = (self._zero, self.powers, self._lowest_reach())
         return np.maximum.reduce([np.abs(self.moment.sensitivity(q)) for q in points])
 
     def _lowest_reach(self) -> np.ndarray:
@@ -70,9 +73,9 @@ class Case:
         for _ in range(30):
             high = np.maximum(high, np.minimum(laws.target(voltage(low)) * overshoot, laws.q_max))
             v_high = voltage(self._toward(self.q, high, floor_pu))
-            wanted = np.maximum(laws.target(v_high) * overshoot - unknown, -laws.q_max)
+            wanted = np.maximum(laws.target(v_high) * overshoot - unknown, laws.q_min)
             wanted = np.minimum(low, wanted)
-            if np.all(low - wanted <= 1e-3 * laws.q_max):
+            if np.all(low - wanted <= 1e-3 * (laws.q_max - laws.q_min) / 2):
                 break
             low = self._toward(low, wanted, floor_pu)
             if low is not wanted:
@@ -103,7 +106,7 @@ class Case:
         """At the equilibrium. Above 1, the loop's Jacobian has an eigenvalue below −1."""
         slopes = self.local_slopes
         weights = np.where(slopes > 0, damped_slopes(slopes, self.laws.steps(slopes)), 0.0)
-        return dominant_mode(weights, self.moment.sensitivity(self.q))
+        return dominant_mode(weights, self.moment.sensitivity(self.powers))
 
     def uncovered(self) -> list[str]:
         """What puts this case outside the theory."""
@@ -113,6 +116,12 @@ class Case:
         groups = {
             "a plug-in without a curve": names[laws.of_kind("unknown") & laws.can_act],
             "a plug-in's own step rule": names[laws.of_kind("own step") & laws.can_act],
+            "volt-watt": names[laws.limiting],
+            "power that gives way to q": names[
+                laws.delivered(np.where(laws.high > -laws.low, laws.high, laws.low)).real
+                < self.moment.p_mw
+            ],
+            "trips": names[[law.trip_band_pu[1] < math.inf for law in laws.each]],
             "delays": [i.name for i in acting if i.delay],
         }
         found = [f"{what} ({listing(who, 3)})" for what, who in groups.items() if len(who)]
@@ -122,7 +131,7 @@ class Case:
             found.append("unbalanced feeders")
         if reason := self.moment.study.feeder.needs_reference:
             found.append(reason)
-        if (self.moment.sensitivity(self.q).diagonal() < 0).any():
+        if (self.moment.sensitivity(self.powers).diagonal() < 0).any():
             found.append("a voltage that falls as q rises")
         return found
 
@@ -180,23 +189,25 @@ class Case:
             if np.sum((q - self.q)[norm > 0] ** 2 / norm[norm > 0]) < room**2:
                 return True
             try:
-                seen = zip(np.nan_to_num(moment.voltage(q)), laws.q_max, agents, strict=True)
+                seen = zip(
+                    np.nan_to_num(moment.voltage(q)), laws.q_min, laws.q_max, agents, strict=True
+                )
             except PowerFlowError:
                 return False
-            q = np.array([agent.step(Observation(0.0, v, -m, m)) for v, m, agent in seen])
+            q = np.array([agent.step(Observation(0.0, *own)) for *own, agent in seen])
         return False
 
     def steps_to_settle(self) -> int | None:
         """On the grid's tangent at the equilibrium, to the tolerance that a run applies."""
         laws, study = self.laws, self.moment.study
         steps = laws.steps(np.where(self.local_slopes > 0, self.local_slopes, laws.slopes))
-        matrix, q, sizes = self.moment.sensitivity(self.q), self._before, list[float]()
+        matrix, q, sizes = self.moment.sensitivity(self.powers), self._before, list[float]()
         while len(sizes) < 400:
             if (size := np.abs((q - self.q) / study.timeline.s_mva).max()) <= SETTLED:
                 break
             sizes.append(size)
             wanted = laws.wanted(self.v + matrix @ (q - self.q))
-            q = np.clip(q - steps * (q - wanted), -laws.q_max, laws.q_max)
+            q = np.clip(q - steps * (q - wanted), laws.q_min, laws.q_max)
         count = len(sizes)
         if count == 400:
             if (rate := (sizes[-1] / sizes[-101]) ** 0.01) >= 1:

@@ -13,10 +13,14 @@ from cosim.reporting.words import layout
 
 
 def agents(as_json: AsJson = False) -> None:
-    """List the installed agents and their parameters."""
+    """List the installed agents with their parameters, and the grid codes."""
+    from agents.grid_codes import GRID_CODES
     from agents.registry import installed
 
     listed = [_describe(name, targets) for name, targets in installed().items()]
+    for agent in listed:
+        is_1547 = agent["name"] == "ieee1547"
+        agent["grid_codes"] = {name: code.about for name, code in GRID_CODES.items() if is_1547}
     if as_json:
         return options.print_json(listed)
     rows = []
@@ -24,7 +28,9 @@ def agents(as_json: AsJson = False) -> None:
         rows.append((agent["name"], agent["error"] or agent["about"]))
         shown = [name if d is None else f"{name}={d}" for name, d in agent["parameters"].items()]
         rows += [("", ", ".join(shown))] * bool(shown) + [("", "")]
-    print(layout([rows[:-1], 'Your own: agent = "file.py:Class". `cosim new` writes one.']))
+    own = 'Your own: agent = "file.py:Class". `cosim new` writes one.'
+    codes = [(name, code.about) for name, code in GRID_CODES.items()]
+    print(layout([rows[:-1], own, "Grid codes, for fleet.grid_code:", codes]))
 
 
 def _describe(name: str, targets: list[str]) -> dict[str, Any]:

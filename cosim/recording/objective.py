@@ -7,7 +7,7 @@ import numpy as np
 from cosim.analysis.laws import Law, law_of
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from cosim.tick.plant import Block
+from cosim.tick.block import Block
 from grid.errors import PowerFlowError
 from grid.flow.linear import LinearFlow
 
@@ -30,11 +30,11 @@ class ObjectiveTrace:
             self._stage = block.stage
             self._laws = [law_of(inverter, block.start) for inverter in self._study.inverters]
             self._flow = LinearFlow(block.stage.network, terminals)
-        q = block.q_mvar
+        q = block.inverters.q_mvar
         if any(law.kind == "unknown" for law in self._laws):
             return np.full((len(q), 1), np.nan)
         # ½ qᵀXq + qᵀṽ is qᵀv at half of q.
-        s = terminals.with_inverters(block.s_uncontrolled, block.p_mw + 0.5j * q)
+        s = terminals.with_inverters(block.s_uncontrolled, block.inverters.p_mw + 0.5j * q)
         readings = self._study.new_readings(len(q))
         with contextlib.suppress(PowerFlowError):  # F needs no positive voltage
             self._flow.solve(0, len(q), s, readings)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.recording.objective import ObjectiveTrace
 from cosim.study.prepare import Study
-from cosim.tick.plant import Block
+from cosim.tick.block import Block
 from grid.model.buses import Gauge
 
 
@@ -20,9 +20,10 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
     names, buses = study.timeline.names, study.feeder.buses
     signals = {
         "v_pu": Signal(names, lambda block: block.v_pu),
-        "q_mvar": Signal(names, lambda block: block.q_mvar),
-        "q_max_mvar": Signal(names, lambda block: block.q_max_mvar),
-        "p_mw": Signal(names, lambda block: block.p_mw),
+        "q_mvar": Signal(names, lambda block: block.inverters.q_mvar),
+        "q_min_mvar": Signal(names, lambda block: block.inverters.q_min_mvar),
+        "q_max_mvar": Signal(names, lambda block: block.inverters.q_max_mvar),
+        "p_mw": Signal(names, lambda block: block.inverters.p_mw),
         "v_uncontrolled_pu": Signal(names, lambda block: block.uncontrolled.inverter_v),
         "bus_v_pu": _bus_means(study),
         "phase_v_pu": _gauges(study, buses.phases),

@@ -88,6 +88,7 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
                 "s_mva": inverter.s_mva,
                 "agent": spec.label,
                 "params": json.dumps(spec.params, default=lambda value: type(value).__name__),
+                "priority": "var" if inverter.capability_under(spec).var_priority else "watt",
                 "host": inverter.host,
                 "slope": law.curve.max_slope if has_curve else np.nan,
                 "gamma": gamma,

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.recording.signals import recorded_signals
 from cosim.results.folder import write_part
 from cosim.study.prepare import Study
-from cosim.tick.plant import Block
+from cosim.tick.block import Block
 
 PART_VALUES = 250_000
 """Values per Parquet file, and so per trace in memory. Wide traces wait for `PART_ROWS` rows."""

@@ -85,7 +85,7 @@ def _draw(
     scale = inverters.s_mva.to_numpy() if per_rating else 1.0
     v = signal(result, "v_low"), signal(result, "v_high")
     q = signal(result, "q_low") / scale, signal(result, "q_high") / scale
-    capacity = signal(result, "q_max_low") / scale
+    floor, capacity = signal(result, "q_min_high") / scale, signal(result, "q_max_low") / scale
 
     if len(shown) < len(inverters):
         for panel, (low, high) in ((top, v), (bottom, q)):
@@ -100,7 +100,7 @@ def _draw(
             (line,) = panel.plot(time, high[:, k], color=colour, lw=0.7 if thinned else 1.1)
         lines.append(line)
         line.set_gid(None if legend else f"0{short(inverters.name[k])}" + "\u200b" * len(lines))
-        bottom.plot(time, np.c_[capacity[:, k], -capacity[:, k]], ":", color=colour, lw=1)
+        bottom.plot(time, np.c_[capacity[:, k], floor[:, k]], ":", color=colour, lw=1)
     if legend:
         top.legend(lines, [short(inverters.name[k], 16) for k in shown], fontsize=7, ncols=2)
     bare = signal(result, "v_uncontrolled_low"), signal(result, "v_uncontrolled_high")
@@ -124,7 +124,7 @@ def _draw(
             panel.axvline(time_s / size, color=INK, lw=0.5, gid="6event")
 
     reach = [min(q[0].min(), 0.0), max(q[1].max(), 0.0)]
-    nearest = capacity[:, shown].min()
+    nearest = (capacity if reach[1] >= -reach[0] else -floor)[:, shown].min()
     if nearest <= 3 * max(np.abs(reach)) or not any(reach):
         bottom.plot([], [], ":", color=INK, gid="5capacity Ω")
         return [*reach, nearest if reach[1] >= -reach[0] else -nearest]

@@ -1,5 +1,6 @@
 """A run's summary in words, for the terminal and for the report."""
 
+import math
 from typing import Any
 
 from cosim.reporting.words import counted, duration, layout, number, span
@@ -16,7 +17,12 @@ def headline(summary: dict[str, Any]) -> str:
             steps = counted(s["steps_to_settle"], "step")
             return f"CONVERGED: the inverters settled in {steps}{after}."
         case "oscillating" if s["steady"]:
-            return f"OSCILLATING: the inverters hunt, by {s['swing_mvar']:.3g} Mvar."
+            swings = [
+                f"{s[f'swing_{u.lower()}']:.3g} {u}"
+                for u in ("Mvar", "MW")
+                if s[f"swing_{u.lower()}"]
+            ]
+            return f"OSCILLATING: the inverters hunt, by {' and '.join(swings) or '0 Mvar'}."
         case "oscillating":
             time = duration(s["with_control"]["time_hunting_s"])
             return f"OSCILLATING: the inverters hunt for {time} of the run."
@@ -63,6 +69,12 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("" if k else "Hunting", f"{when}, {episode['swing_mvar']:.3g} Mvar: {who}"))
     if s["hunting_episode_count"] > 4:
         rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
+    if most := list(s["most_curtailed"].items())[:4]:
+        rows.append(("Most curtailed", ", ".join(f"{n} {100 * share:.3g} %" for n, share in most)))
+    own = s["with_control"]
+    if (share := (own["low_sun_mvarh"] or 0) / (own["reactive_energy_mvarh"] or 1)) > 0.005:
+        beyond = "is more than IEEE 1547 asks at low sun; fleet.night_vars = false leaves it out"
+        rows.append(("At low sun", f"{100 * share:.0f} % of the reactive energy {beyond}"))
     if s["clipped_setpoints"]:
         rows.append(("Clipped", f"{counted(s['clipped_setpoints'], 'setpoint')} outside capacity"))
     reasons = "; ".join(f"{why}: {counted(n, 'tick')}" for why, n in s["runpp_ticks"].items())
@@ -102,6 +114,11 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
             cells["Losses"] = f"{own['losses_mwh']:.4g} MWh"
             cells["Reactive energy"] = f"{own['reactive_energy_mvarh']:.4g} Mvarh"
             cells["Time hunting"] = duration(own["time_hunting_s"])
+        if summary["with_control"]["curtailed_mwh"]:
+            share = own["curtailed_mwh"] / (own["available_mwh"] or math.inf)
+            cells["Curtailed"] = f"{own['curtailed_mwh']:.4g} MWh, {100 * share:.3g} %"
+        if summary["with_control"]["trips"]:
+            cells["Trips"] = f"{own['trips']:,}"
         if summary["phases"] == 3:
             cells["Lowest and highest at"] = f"{own['v_min_at']} and {own['v_max_at']}"
             cells["Largest unbalance"] = f"{100 * own['max_unbalance']:.2f} %"

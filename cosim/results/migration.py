@@ -1,15 +1,29 @@
 """Results of earlier formats, given what later ones added. The folder itself is never changed."""
 
+import math
 from typing import Any
+
+import pandas as pd
+
+_NEW_TOTALS = {"curtailed_mwh": 0.0, "trips": 0, "available_mwh": None, "low_sun_mvarh": None}
 
 
 def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """``format_version`` stays, and tells which files the folder has."""
     if summary["format_version"] == 1:
-        summary |= {"phases": 1, "service_is_phase": True}
+        summary |= {"phases": 1, "service_is_phase": True, "swing_mw": 0.0, "most_curtailed": {}}
         for run in (summary["with_control"], summary["without_control"]):
-            run["max_unbalance"] = 0.0
+            run |= _NEW_TOTALS | {"max_unbalance": 0.0}
             for end in ("min", "max"):
                 bus = run[f"v_{end}_bus"]
                 run[f"v_{end}_at"] = None if bus is None else str(bus)
     return summary
+
+
+def upgraded_table(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    if name == "inverters" and "curtailed_mwh" not in table:
+        totals = {key: math.nan if value is None else value for key, value in _NEW_TOTALS.items()}
+        return table.assign(phases="abc", priority="watt", **totals)
+    if name == "overview" and "q_min_high" not in table:
+        return table.assign(q_min_high=-table.q_max_low, curtailed_low=0.0, curtailed_high=0.0)
+    return table

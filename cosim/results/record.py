@@ -9,6 +9,7 @@ import pandas as pd
 
 from cosim.errors import ScenarioError
 from cosim.results import folder as on_disk
+from cosim.results.migration import upgraded_table
 from cosim.results.spreadsheet import write_csv
 from cosim.scenario.saving import to_toml
 
@@ -34,7 +35,7 @@ class Record:
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
             assert self.folder is not None
-            self._frames[name] = on_disk.read_table(self.folder, name)
+            self._frames[name] = upgraded_table(name, on_disk.read_table(self.folder, name))
         return self._frames[name]
 
     def _trace(self, name: str) -> pd.DataFrame:
@@ -55,8 +56,14 @@ class Record:
         return self._trace("q_mvar")
 
     @property
+    def q_min_mvar(self) -> pd.DataFrame:
+        """The lower end of each inverter's Ω."""
+        is_first_format = self.summary["format_version"] == 1
+        return -self.q_max_mvar if is_first_format else self._trace("q_min_mvar")
+
+    @property
     def q_max_mvar(self) -> pd.DataFrame:
-        """The half-width of each inverter's Ω."""
+        """The upper end of each inverter's Ω."""
         return self._trace("q_max_mvar")
 
     @property

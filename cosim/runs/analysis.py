@@ -20,7 +20,7 @@ class Analysis:
 
     @property
     def equilibrium(self) -> pd.DataFrame:
-        """v_pu and q_mvar by inverter. Empty where a plug-in has no curve."""
+        """v_pu, q_mvar and p_mw by inverter. Empty where a plug-in has no curve."""
         return pd.DataFrame(self.summary["equilibrium"] or {}, dtype=float)
 
     def __repr__(self) -> str:

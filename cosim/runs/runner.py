@@ -28,10 +28,11 @@ from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
 from cosim.scenario.saving import to_toml
 from cosim.study.prepare import Study, prepare
+from cosim.tick.block import Block
 from cosim.tick.engines.direct import run_direct
 from cosim.tick.engines.pace import Pace
 from cosim.tick.interrupts import uninterrupted
-from cosim.tick.plant import Block, Plant
+from cosim.tick.plant import Plant
 from cosim.tick.replay import Replay
 from grid import limits
 
@@ -169,6 +170,7 @@ class Run:
             "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
             "inverters": len(study.inverters),
             "buses": len(study.feeder.labels),
+            "most_curtailed": self._most_curtailed(),
             "phases": 1 if study.feeder.balanced else 3,
             "service_is_phase": study.feeder.buses.service == study.feeder.buses.phases,
             "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
@@ -185,6 +187,14 @@ class Run:
             "versions": _versions(),
         }
         return dict(json_safe(summary))
+
+    def _most_curtailed(self) -> dict[str, float]:
+        """The inverters that lose the largest share of their energy, with that share."""
+        own, names = self._statistics.by_inverter(), self._study.timeline.names
+        shares = own["curtailed_mwh"] / np.where(own["available_mwh"], own["available_mwh"], np.inf)
+        return {
+            names[k]: shares[k] for k in np.argsort(-shares, kind="stable")[:10] if shares[k] > 0
+        }
 
     def _finish(self, error: str | None) -> Result:
         with uninterrupted():
@@ -209,7 +219,7 @@ def _check_size(study: Study, in_memory: int, verify_locality: bool) -> None:
             f"record: the traces would take {in_memory * 8e-9:,.0f} GB of memory. Stream them to "
             "a folder with out, or record less with record.traces and record.every_s."
         )
-    if verify_locality and 6 * study.steps * len(study.inverters) > limits.VALUES_IN_MEMORY:
+    if verify_locality and 10 * study.steps * len(study.inverters) > limits.VALUES_IN_MEMORY:
         raise ScenarioError(
             "The locality replay holds every observation in memory, and this run has too many. "
             "Verify a shorter one (run.steps)."

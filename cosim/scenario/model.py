@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
 from cosim.scenario.wording import explain
 from grid.sheets.phases import phase_numbers
@@ -51,6 +52,12 @@ def _phases(value: int | str) -> int | str:
     return value
 
 
+def _grid_code(value: str) -> str:
+    if value not in GRID_CODES:
+        raise ValueError(f"should be one of {', '.join(GRID_CODES)}")
+    return value
+
+
 def _host(value: str) -> str:
     if value not in ("local", "process"):
         split_address(value)
@@ -77,6 +84,7 @@ Names = Annotated[list[Name], BeforeValidator(_several)]
 Trace = Literal[
     "v_pu",
     "q_mvar",
+    "q_min_mvar",
     "q_max_mvar",
     "p_mw",
     "bus_v_pu",
@@ -123,6 +131,11 @@ class PerInverter(Section):
     host: Annotated[str, Word, AfterValidator(_host)] | None = None
     timeout_s: Positive | None = None
     min_power_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
+    priority: Annotated[Literal["var", "watt"], Word] | None = None
+    night_vars: bool | None = None
+    q_min_mvar: Annotated[Number, Field(le=0)] | None = None
+    q_max_mvar: NotNegative | None = None
+    grid_code: Annotated[str, Word, AfterValidator(_grid_code)] | None = None
     period_s: Positive | None = None
     offset_s: NotNegative | None = None
     delay_s: NotNegative | None = None

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.prediction import Prediction
-from cosim.errors import RunError
+from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare
-from cosim.tick.controller import checked_setpoint
+from cosim.tick.controller import checked_limit, checked_setpoint
 from cosim.tick.grid_port import GridPort
 from cosim.tick.inverter_simulator import creation_params
-from cosim.tick.plant import Plant
+from cosim.tick.plant import Answers, Plant
 
 
 class GridSimulator(GridPort):
@@ -27,12 +27,15 @@ class GridSimulator(GridPort):
         self, sid: str, time_resolution: float = 1.0, *, scenario: ScenarioLike
     ) -> Any:
         draft = read_draft(scenario, {"run.step_s": time_resolution, "run.engine": None})
-        draft.tables.setdefault("control", {"agent": "none"})
-        study = prepare(draft)
+        try:
+            study = prepare(draft)
+        except ScenarioError:  # the World's own simulators may be the only agents
+            draft.tables.setdefault("control", {"agent": "none"})
+            study = prepare(draft)
         Prediction(study).settle_auto()
         self._plant = Plant(study)
         self.members = {inverter.name: k for k, inverter in enumerate(study.inverters)}
-        self.setpoints = [0.0] * len(self.members)
+        self.answers = Answers.idle(len(self.members))
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> Any:
@@ -49,15 +52,19 @@ class GridSimulator(GridPort):
         stage, p_mw = study.timeline.stage_at(time), {}
         for eid, attrs in inputs.items():
             for attr, values in attrs.items():
+                if attr == "p_max_mw":
+                    limits = (checked_limit(limit, eid, time_s) for limit in values.values())
+                    self.answers.p_max_mw[self.members[eid]] = min(limits)
+                    continue
                 value = _one_number(values, f"{eid}.{attr}", time_s)
                 if attr == "q_mvar":
-                    self.setpoints[self.members[eid]] = checked_setpoint(value, eid, time_s)
+                    self.answers.q_mvar[self.members[eid]] = checked_setpoint(value, eid, time_s)
                 elif attr == "p_mw":
                     p_mw[self.members[eid]] = value
                 elif attr in ("load_scale", "pv_scale"):
                     stage = replace(stage, **{attr: np.full_like(getattr(stage, attr), value)})
         self._plant.open_block(stage, p_mw)
-        self.v_pu, self.q_max_mvar = self._plant.step(self.setpoints)
+        self.seen = self._plant.step(self.answers)
         return time + 1
 
 

@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from agents.ieee1547 import RETURN_V_PU, TRIP_ABOVE, TRIP_BELOW, VOLT_WATT
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing
+from grid.model.capability import STANDARD_Q
 from grid.sheets.cells import WORKBOOKS, Sheet, read_csv, read_workbook
 from grid.sheets.numbers import is_number
 
@@ -14,14 +16,29 @@ _NOT_MODELLED = {
     "AP_LIMIT_ENABLE": "active power limit",
     "CONST_PF_MODE_ENABLE": "constant power factor",
     "CONST_Q_MODE_ENABLE": "constant reactive power",
-    "ES_PERMIT_SERVICE": "enter service",
     "MC_ENABLE": "momentary cessation",
-    "PV_MODE_ENABLE": "Volt/Watt",
     "QP_MODE_ENABLE": "Watt/VAR",
-    "QV_VREF_AUTO_MODE": "autonomous reference voltage",
 }
+_USED = re.compile(r"QV_|PV_|ES_|[OU]V\d_TRIP|NP_(Q_MAX|VA_MAX|P_MAX$)")
+_TRIPS = {"trip_above": ("OV", TRIP_ABOVE), "trip_below": ("UV", TRIP_BELOW)}
+_LOWER_CATEGORIES = {
+    "CAT_I": {
+        "OV1_TRIP_T": 2,
+        "UV1_TRIP_V": 0.7,
+        "UV1_TRIP_T": 2,
+        "UV2_TRIP_V": 0.45,
+        "UV2_TRIP_T": 0.16,
+    },
+    "CAT_II": {
+        "OV1_TRIP_T": 2,
+        "UV1_TRIP_V": 0.7,
+        "UV1_TRIP_T": 10,
+        "UV2_TRIP_V": 0.45,
+        "UV2_TRIP_T": 0.16,
+    },
+}
+"""Where their default trips differ from category III's."""
 _ALWAYS_ON = {
-    r"[OU]V\d_TRIP": "voltage trips",
     r"[OU]F\d_TRIP": "frequency trips",
     "PF_K": "frequency droop",
 }
@@ -36,9 +53,9 @@ class _Settings:
             if len(row) < 2 or row[1] == "":
                 continue
             first = self.rows.setdefault(name, k)
-            if name.startswith("QV_") and sheet.rows[first][1] != row[1]:
+            if _USED.match(name) and sheet.rows[first][1] != row[1]:
                 raise InputError(f"{sheet.place(k)} sets {name} again, differently. Keep one.")
-            if name.startswith("QV_") and sheet.delimiter == "," and any(map(is_number, row[2:3])):
+            if _USED.match(name) and sheet.delimiter == "," and any(map(is_number, row[2:3])):
                 raise InputError(f"{sheet.place(k)}: write {name} with a decimal point.")
 
     def word(self, name: str) -> str:
@@ -50,11 +67,17 @@ class _Settings:
             raise InputError(f'{place}: {name} should be ENABLED or DISABLED, not "{word}".')
         return word in ("ENABLED", "TRUE", "1")
 
-    def number(self, name: str) -> float:
+    def number(self, name: str, default: float = math.nan) -> float:
         if name not in self.rows:
-            return math.nan
+            return default
         row = self.sheet.part(self.rows[name], self.rows[name] + 1)
-        return float(row.numbers(1, name)[0])
+        value = float(row.numbers(1, name)[0])
+        return default if math.isnan(value) else value
+
+    def given(self, **rows: str) -> dict[str, Any]:
+        """Those of the rows that have a number, under our names for them."""
+        values = {parameter: self.number(name) for parameter, name in rows.items()}
+        return {parameter: value for parameter, value in values.items() if not math.isnan(value)}
 
 
 def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
@@ -65,7 +88,7 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     if any([str(cell).upper() for cell in row[:2]] == ["VALUE", "PARAMETER"] for row in sheet.rows):
         sheet.rows = [[row[1], row[0], *row[2:]] for row in sheet.rows]
     if sheet.delimiter == ";" and len(sheet.rows[0]) > 1:
-        values = [row[1] for row in sheet.rows if row[0].upper().startswith("QV_")]
+        values = [row[1] for row in sheet.rows if _USED.match(row[0].upper())]
         sheet.decimal = "," if "," in "".join(values) else "."
     file = _Settings(sheet)
     if "QV_MODE_ENABLE" not in file.rows:
@@ -84,9 +107,10 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
         findings.notes.append(f"{path.name} gives no curve, so its category's default is used.")
     else:
         params["points"] = [values[k : k + 2] for k in range(0, 8, 2)]
-    for name, parameter in (("QV_OLRT", "response_time_s"), ("QV_VREF", "v_ref_pu")):
-        if not math.isnan(value := file.number(name)):
-            params[parameter] = value
+    params |= file.given(response_time_s="QV_OLRT", v_ref_pu="QV_VREF")
+    if file.enabled("QV_VREF_AUTO_MODE"):
+        params["auto_v_ref_s"] = file.number("QV_VREF_TIME", 300.0)
+    params |= _ratings(file) | _volt_watt(file) | _trips(file)
 
     if not params["enabled"]:
         findings.warnings.append(
@@ -97,5 +121,57 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     others += [w for start, w in _ALWAYS_ON.items() if any(re.match(start, n) for n in file.rows)]
     if others:
         findings.warnings.append(f"{path.name} enables what is not modelled: {', '.join(others)}.")
-    findings.notes.append(f"The ratings in {path.name} are not used: each inverter keeps its own.")
+    findings.notes.append(
+        f"Each inverter keeps its own rating, and those in {path.name} apply as shares of it."
+    )
     return params
+
+
+def _ratings(file: _Settings) -> dict[str, Any]:
+    if math.isnan(rating := file.number("NP_VA_MAX")) or not {"NP_Q_MAX_ABS", "NP_Q_MAX_INJ"} & set(
+        file.rows
+    ):
+        return {}
+    if not rating > 0:
+        raise InputError(f"{file.sheet.place(file.rows['NP_VA_MAX'])}: NP_VA_MAX must be above 0.")
+    absorbed, injected = (
+        file.number(f"NP_Q_MAX_{way}", STANDARD_Q * rating) for way in ("ABS", "INJ")
+    )
+    return {"q_rating": [-abs(absorbed) / rating, injected / rating]}
+
+
+def _volt_watt(file: _Settings) -> dict[str, Any]:
+    """The file's powers are shares of NP_P_MAX. A PV inverter cannot go below zero."""
+    if not file.enabled("PV_MODE_ENABLE"):
+        return {}
+    share = file.number("NP_P_MAX") / (file.number("NP_VA_MAX") or math.nan)
+    (v1, p1), (v2, p2) = (
+        (file.number(f"PV_CURVE_V{k}", v), file.number(f"PV_CURVE_P{k}", p))
+        for k, (v, p) in enumerate(VOLT_WATT, 1)
+    )
+    share = 1.0 if math.isnan(share) else share
+    params = {"volt_watt": [[v1, p1 * share], [v2, max(p2, 0.0) * share]]}
+    return params | file.given(volt_watt_time_s="PV_OLRT")
+
+
+def _trips(file: _Settings) -> dict[str, Any]:
+    if "ES_PERMIT_SERVICE" in file.rows and not file.enabled("ES_PERMIT_SERVICE"):
+        raise InputError(
+            f"{file.sheet.place(file.rows['ES_PERMIT_SERVICE'])}: with ES_PERMIT_SERVICE disabled, "
+            "the inverter never runs. Enable it, or take the inverter out with an event."
+        )
+    if not any(re.match(r"[OU]V\d_TRIP", name) for name in file.rows):
+        return {}
+    lower = _LOWER_CATEGORIES.get(file.word("NP_ABNORMAL_OP_CAT"), {})
+    params: dict[str, Any] = {"trips": True}
+    for key, (side, defaults) in _TRIPS.items():
+        names = [[f"{side}{k}_TRIP_{part}" for part in "VT"] for k in (1, 2)]
+        params[key] = [
+            [file.number(name, lower.get(name, usual)) for name, usual in zip(*level, strict=True)]
+            for level in zip(names, defaults, strict=True)
+        ]
+    params["return_v_pu"] = [
+        file.number("ES_V_LOW", RETURN_V_PU[0]),
+        file.number("ES_V_HIGH", RETURN_V_PU[1]),
+    ]
+    return params | file.given(return_delay_s="ES_DELAY", return_ramp_s="ES_RAMP_RATE")

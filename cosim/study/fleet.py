@@ -3,19 +3,21 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from agents import Nameplate
 from cosim.scenario import model
-from cosim.study import agent_keys
+from cosim.study import agent_keys, settings
 from cosim.study.entries import ASSUMED_OVERSIZE, Entry, gather_entries
 from cosim.study.findings import Findings
 from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid.errors import listing
+from grid.model.capability import Capability
 from grid.model.connections import connect
-from grid.model.elements import Generator, Terminal
+from grid.model.elements import Generator, OwnControl, QLimits, Terminal
 from grid.model.feeder import Feeder
 
 DEFAULT_TIMEOUT_S = 30.0
@@ -30,13 +32,17 @@ class Inverter:
     generator: Generator | None
     """What it was in the network, if the network had it."""
     p_mw: float
-    min_power_factor: float
+    capability_under: Callable[[AgentSpec], Capability]
+    """Its priority and its ratings can rest on its agent, which an event may change."""
+    q_limits: QLimits
     delay: int
     noise_pu: float
     noise_seed: int
     host: str
     timeout_s: float
-    control: dict[str, Any] = field(default_factory=dict)
+    control: dict[str, Any]
+    own_control: OwnControl | None
+    """The network's, if ``control`` rests on it."""
 
     @property
     def name(self) -> str:
@@ -66,7 +72,7 @@ class Specs:
 def build_fleet(
     scenario: model.Scenario, feeder: Feeder, specs: Specs, findings: Findings
 ) -> list[Inverter]:
-    inverters, unrated, idle, powerless = [], list[str](), list[str](), list[str]()
+    inverters, unrated, idle = [], list[str](), list[str]()
     for name, entry in gather_entries(scenario, feeder, findings).items():
         generator, s_mva, p_mw = entry.generator, entry.keys.s_mva, entry.keys.p_mw
         if generator:
@@ -75,18 +81,23 @@ def build_fleet(
                 s_mva = ASSUMED_OVERSIZE * max(abs(generator.nominal_mw), abs(p_mw))
                 (unrated if s_mva else idle).append(name)
         elif p_mw is None:
-            powerless.append(name)
+            said = findings.warnings if entry.place.startswith("fleet.file") else findings.notes
+            said.append(f'Inverter "{name}" has no p_mw, so it makes no active power.')
         connection = _connection(entry, feeder, findings)
         if s_mva:
             size = float(s_mva), float(p_mw or 0.0)
-            inverters.append(_inverter(name, entry, connection, size, scenario, specs, findings))
+            inverters.append(
+                _inverter(name, entry, connection, size, scenario, feeder, specs, findings)
+            )
     adopted = [i.generator for i in inverters if i.generator]
     remarks = {
-        "Without p_mw, these inverters make no active power": powerless,
         f"Without a rating in the network, these get {ASSUMED_OVERSIZE} times their p_mw": unrated,
         "Without a rating or any power, these get no agent": idle,
         "The agent replaces the q_mvar that the network gives to": [
-            g.name for g in adopted if g.s_mva.imag
+            g.name for g in adopted if g.s_mva.imag and not g.control
+        ],
+        "The network's limits on q are widened to hold 0 at": [
+            g.name for g in adopted if not g.q_limits.least <= 0 <= g.q_limits.most
         ],
         "An inverter parts its power evenly among its phases, unlike the network's": [
             g.name for g in adopted if len({terminal.s_mva for terminal in g.terminals}) > 1
@@ -96,6 +107,9 @@ def build_fleet(
         ],
     }
     findings.notes += [f"{text}: {listing(who)}." for text, who in remarks.items() if who]
+    used = {i.name: i.own_control for i in inverters if i.own_control}
+    set_aside = [g.name for g in adopted if g.control and g.name not in used]
+    settings.report_own_controls(used, set_aside, findings)
     return inverters
 
 
@@ -116,6 +130,7 @@ def _inverter(
     connection: tuple[int, list[Terminal]],
     size: tuple[float, float],
     scenario: model.Scenario,
+    feeder: Feeder,
     specs: Specs,
     findings: Findings,
 ) -> Inverter:
@@ -130,8 +145,13 @@ def _inverter(
     s_mva, p_mw = size
     step_s = scenario.run.step_s
     period = ticks("period_s") or 1
-    control = agent_keys.merge(scenario.control, entry.keys.control or {})
-    spec = specs(control, entry.key("control") if entry.keys.control else "control")
+    control, own = settings.control_table(entry, scenario, s_mva)
+    limits = entry.generator.q_limits if entry.generator else QLimits()
+    if entry.generator and not control and any(g.control for g in feeder.generators):
+        control = {"agent": "none"}  # the script controls others, and leaves this one be
+    spec = specs(
+        control, own.origin if own else entry.key("control") if entry.keys.control else "control"
+    )
     # Seeds depend on the name alone, so adding an inverter leaves the others' noise as it was.
     digest = hashlib.sha256(f"{scenario.run.seed}/{name}".encode()).digest()
     nameplate = Nameplate(s_mva, period * step_s, int.from_bytes(digest[:4]))
@@ -141,13 +161,17 @@ def _inverter(
         terminals=connection[1],
         generator=entry.generator,
         p_mw=p_mw,
-        min_power_factor=setting("min_power_factor") or 0.0,
+        capability_under=partial(
+            settings.capability_of, s_mva=s_mva, setting=setting, limits=limits, own=own
+        ),
+        q_limits=settings.fixed_limits(setting, limits, control),
         delay=ticks("delay_s"),
         noise_pu=setting("noise_pu") or 0.0,
         noise_seed=int.from_bytes(digest[4:20]),
         host=setting("host") or "local",
         timeout_s=setting("timeout_s") or DEFAULT_TIMEOUT_S,
         control=control,
+        own_control=own,
     )
 
 

@@ -90,7 +90,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
                     "fleet.rooftops = { share = 0.4, p_mw = 0.006 } or fleet.file; or one as "
                     "[[inverter]] with name, bus, s_mva and p_mw."
                 )
-    if not inverters and (scenario.control or not scenario.inverter):
+    if not inverters and (scenario.control or not (scenario.inverter or scenario.fleet.grid_code)):
         specs(scenario.control, "control")
     profiles = read_profiles(scenario, feeder, inverters, findings)
     window = Window(10**9, {}, None)

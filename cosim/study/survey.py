@@ -20,13 +20,14 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             offered = timeline.offered(stage, factors)
             peak = max(peak, float((offered / timeline.s_mva).max()))
             overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
-            headroom |= (timeline.capacity(stage, offered)[1] > 0).any(axis=0)
+            idle = timeline.without_control(stage, factors)
+            headroom |= (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
     names = np.array(timeline.names, object)
     if not headroom.all():
         findings.warnings.append(
             f"No reactive headroom, so q stays 0, at {listing(names[~headroom])}. Active power "
-            "fills the rating, min_power_factor forbids any q, or the bus has no supply. "
-            "Lower grid.pv_scale or raise s_mva."
+            "fills the rating, a limit forbids any q, or the bus has no supply. Lower "
+            'grid.pv_scale, raise s_mva, or set fleet.priority = "var".'
         )
     if timeline.sources and 0 < peak < 0.02:
         findings.warnings.append(

@@ -11,7 +11,7 @@ from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
 from grid.errors import listing
 from grid.flow.layout import supplied_inverters
-from grid.model.capability import q_limit
+from grid.model.capability import CAPABILITY, Delivery, Offer, delivery
 from grid.model.elements import Element, OwnProfile
 from grid.model.feeder import Feeder
 from grid.model.terminals import Terminals
@@ -24,11 +24,10 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 class Conditions(NamedTuple):
-    """A row per tick: the terminals' powers without control, and each inverter's p and Ω."""
+    """A row per tick: the terminals' powers without control, and what the inverters are offered."""
 
     s_mva: np.ndarray
-    p_mw: np.ndarray
-    q_max_mvar: np.ndarray
+    offer: Offer
 
 
 class Timeline:
@@ -52,7 +51,9 @@ class Timeline:
         self._q_varies = np.array([element.q_varies for element in self._elements], bool)
         self._pv_mw = np.array([inverter.p_mw for inverter in inverters])
         self._pv_column = np.full(len(inverters), STEADY)
-        self._power_factor = np.array([inverter.min_power_factor for inverter in inverters])
+        self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
+        self._capabilities: dict[int, np.ndarray] = {}
+        self._changes = sorted({tick for i in inverters for tick in i.plan.phases})
         self._width = 1
         self._cached: tuple[Stage, Any, np.ndarray] | None = None
 
@@ -151,11 +152,30 @@ class Timeline:
         """Each inverter's active power, before its rating cuts it off."""
         return factors[:, self._pv_column] * (self._pv_mw * stage.pv_scale)
 
-    def capacity(self, stage: Stage, offered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p and the half-width of Ω. Both are zero for a tripped inverter or on a dead bus."""
+    def offer(self, stage: Stage, offered: np.ndarray) -> Offer:
+        """Cut to the rating. An inverter that is out of service or without supply gets nothing."""
         on = stage.in_service & self.supplied(stage)
-        p = np.clip(offered, -self.s_mva, self.s_mva) * on
-        return p, q_limit(self.s_mva, p, self._power_factor) * on
+        p = np.ascontiguousarray(np.clip(offered, -self.s_mva, self.s_mva) * on)
+        floor, ceiling = (
+            np.tile(np.where(on, q, 0.0), (len(p), 1)) for q in (self._floor, self._ceiling)
+        )
+        for k, inverter in enumerate(self._inverters):
+            if inverter.q_limits.by_power:
+                least, most = inverter.q_limits.by_power(p[:, k])
+                floor[:, k] = np.clip(least, floor[:, k], 0)
+                ceiling[:, k] = np.clip(most, 0, ceiling[:, k])
+        return Offer(p, floor, ceiling)
+
+    def capabilities(self, stage: Stage) -> np.ndarray:
+        tick = self._changes[bisect_right(self._changes, stage.start) - 1]
+        if tick not in self._capabilities:
+            each = [tuple(i.capability_under(i.plan.spec_at(tick))) for i in self._inverters]
+            self._capabilities[tick] = np.array(each, CAPABILITY)
+        return self._capabilities[tick]
+
+    def without_control(self, stage: Stage, factors: np.ndarray) -> Delivery:
+        """p and Ω for rows of factors, while no agent acts."""
+        return delivery(self.capabilities(stage), self.offer(stage, self.offered(stage, factors)))
 
     def supplied(self, stage: Stage) -> np.ndarray:
         """By inverter."""
@@ -187,6 +207,6 @@ class Timeline:
         offered = self.offered(stage, factors)
         for k, value in (p_mw or {}).items():
             offered[:, k] = value
-        p, q_max = self.capacity(stage, offered)
-        s = self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, p)
-        return Conditions(s, p, np.ascontiguousarray(q_max))
+        offer = self.offer(stage, offered)
+        s = self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, offer.p_mw)
+        return Conditions(s, offer)

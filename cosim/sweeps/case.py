@@ -22,6 +22,8 @@ _FROM_TALLY = (
     "time_hunting_s",
     "time_saturated_s",
     "reactive_energy_mvarh",
+    "curtailed_mwh",
+    "trips",
     "losses_mwh",
     "max_unbalance",
 )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from agents import Setpoint
 from cosim.errors import RunError
 from cosim.reporting.run_text import headline
 from cosim.runs.runner import Run
@@ -75,9 +76,9 @@ def _judge(summary: dict[str, Any]) -> str | None:
     return None
 
 
-def _answers(plan: Plan, observations: Iterable[Seen]) -> list[float]:
+def _answers(plan: Plan, observations: Iterable[Seen]) -> list[Setpoint]:
     controller = Controller(plan)
-    return [controller.step(tick, *seen) for tick, seen in enumerate(observations)]
+    return [controller.answer(tick, *seen) for tick, seen in enumerate(observations)]
 
 
 def _wandering(seed: int) -> list[Seen]:
@@ -97,7 +98,7 @@ def _finite(plan: Plan) -> str | None:
 
 def _bounded(plan: Plan, capacity: Callable[[int], tuple[float, float]]) -> str | None:
     observations = [((0.88, 1.12, 1.0)[k // 100 % 3], *capacity(k)) for k in range(600)]
-    for (v, low, high), q in zip(observations, _answers(plan, observations), strict=True):
+    for (v, low, high), (q, _) in zip(observations, _answers(plan, observations), strict=True):
         if not low - 1e-12 <= q <= high + 1e-12:
             return (
                 f"At v = {v} p.u. and Ω = [{low:.4g}, {high:.4g}] it returned {q:.6g} Mvar. "
@@ -106,9 +107,15 @@ def _bounded(plan: Plan, capacity: Callable[[int], tuple[float, float]]) -> str 
     return None
 
 
-def _difference(first: list[float], second: list[float]) -> str | None:
+def _difference(first: list[Setpoint], second: list[Setpoint]) -> str | None:
     pairs = enumerate(zip(first, second, strict=True))
-    return next((f"at step {k}: {a!r} against {b!r} Mvar" for k, (a, b) in pairs if a != b), None)
+    return next(
+        (f"at step {k}: {_shown(a)} against {_shown(b)}" for k, (a, b) in pairs if a != b), None
+    )
+
+
+def _shown(answer: Setpoint) -> str:
+    return f"{answer.q_mvar!r} Mvar" if answer.p_max_mw == math.inf else repr(answer)
 
 
 def _deterministic(plan: Plan) -> str | None:
@@ -126,7 +133,7 @@ def _separate(plan: Plan) -> str | None:
     beside = []
     for tick, (mine, theirs) in enumerate(zip(_wandering(1), _wandering(2), strict=True)):
         other.step(tick, *theirs)
-        beside.append(own.step(tick, *mine))
+        beside.append(own.answer(tick, *mine))
     found = _difference(alone, beside)
     return found and (
         f"An instance answers differently with another beside it, {found}. Look for class "

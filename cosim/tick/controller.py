@@ -9,7 +9,7 @@ import math
 from numbers import Real
 from typing import Any
 
-from agents import Observation
+from agents import Agent, Ieee1547, Observation, Setpoint
 from agents.registry import PluginError, describe
 from cosim.errors import inverter_fault
 from cosim.study.plan import Plan
@@ -21,7 +21,7 @@ class Controller:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.due = plan.offset
-        self.q_mvar = 0.0
+        self.q_mvar, self.p_max_mw = 0.0, math.inf
         self._step_s, self._period = plan.step_s, plan.period
         self._enter_phase(0, None)
 
@@ -35,10 +35,13 @@ class Controller:
             raise inverter_fault(self.plan.name, time_s, describe(error)) from error
         if tick and isinstance(vars(agent).get("q_mvar"), Real):
             vars(agent)["q_mvar"] = self.q_mvar
+        if tick and isinstance(agent, Ieee1547):
+            agent.take_over(self.agent)
+        self.agent: Agent = agent
         self._law = agent.step
         self._next_phase = min((t for t in self.plan.phases if t > tick), default=math.inf)
 
-    def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> float:
+    def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> None:
         time_s = tick * self._step_s
         if tick >= self._next_phase:
             self._enter_phase(tick, time_s)
@@ -47,11 +50,17 @@ class Controller:
         except (Exception, SystemExit) as error:
             what = f"its agent raised {describe(error)}"
             raise inverter_fault(self.plan.name, time_s, what) from error
-        if type(q) is not float or q - q != 0:
-            q = checked_setpoint(q, self.plan.name, time_s)
-        self.q_mvar = q
+        if type(q) is float and q - q == 0:
+            self.q_mvar, self.p_max_mw = q, math.inf
+        else:
+            q, p_max_mw = q if isinstance(q, Setpoint) else (q, None)
+            self.q_mvar = checked_setpoint(q, self.plan.name, time_s)
+            self.p_max_mw = checked_limit(p_max_mw, self.plan.name, time_s)
         self.due = tick + self._period
-        return q
+
+    def answer(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> Setpoint:
+        self.step(tick, v_pu, q_min_mvar, q_max_mvar)
+        return Setpoint(self.q_mvar, self.p_max_mw)
 
 
 def checked_setpoint(value: Any, name: str, time_s: float) -> float:
@@ -62,4 +71,17 @@ def checked_setpoint(value: Any, name: str, time_s: float) -> float:
             if math.isfinite(value):
                 return float(value)
     what = f"its agent returned {repr(value)[:80]}, where a finite number of Mvar is needed"
+    raise inverter_fault(name, time_s, what)
+
+
+def checked_limit(value: Any, name: str, time_s: float) -> float:
+    """None is no limit."""
+    if value is None:
+        return math.inf
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool) and not value < 0 and value == value:
+        with contextlib.suppress(OverflowError):
+            return float(value)
+    what = f"its agent set p_max_mw to {repr(value)[:80]}, where 0 or more MW is needed"
     raise inverter_fault(name, time_s, what)

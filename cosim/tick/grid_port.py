@@ -1,10 +1,12 @@
 """The grid's end of mosaik's connections to the inverters."""
 
+import math
 from typing import Any
 
 import mosaik_api_v3
 
-from cosim.tick.inverter_simulator import OBSERVED
+from cosim.tick.inverter_simulator import ANSWERED, OBSERVED
+from cosim.tick.plant import Answers, Seen
 
 
 class GridPort(mosaik_api_v3.Simulator):
@@ -14,13 +16,12 @@ class GridPort(mosaik_api_v3.Simulator):
         scales = ["load_scale", "pv_scale"]
         models = {
             "Grid": {"public": True, "params": [], "attrs": scales},
-            "Connection": {"public": False, "params": [], "attrs": [*OBSERVED, "q_mvar", "p_mw"]},
+            "Connection": {"public": False, "params": [], "attrs": [*OBSERVED, *ANSWERED, "p_mw"]},
         }
         super().__init__({"type": "time-based", "models": models})
         self.members: dict[str, int] = {}
-        self.setpoints: list[float] = []
-        self.v_pu: list[float] = []
-        self.q_max_mvar: list[float] = []
+        self.answers = Answers([], [])
+        self.seen = Seen([], [], [])
 
     def create(self, num: int, model: str, **params: Any) -> Any:
         self._eid = "Grid"
@@ -32,12 +33,14 @@ class GridPort(mosaik_api_v3.Simulator):
     def take_setpoints(self, inputs: Any) -> None:
         for name, attrs in inputs.items():
             if "q_mvar" in attrs:
-                (self.setpoints[self.members[name]],) = attrs["q_mvar"].values()
+                (self.answers.q_mvar[self.members[name]],) = attrs["q_mvar"].values()
+            if "p_max_mw" in attrs:
+                (limit,) = attrs["p_max_mw"].values()
+                self.answers.p_max_mw[self.members[name]] = math.inf if limit is None else limit
 
     def get_data(self, outputs: Any) -> Any:
-        data = {}
+        data, (v_pu, low, high) = {}, self.seen
         for name in outputs:
             k = self.members[name]
-            limit = self.q_max_mvar[k]
-            data[name] = {"v_pu": self.v_pu[k], "q_min_mvar": -limit, "q_max_mvar": limit}
+            data[name] = {"v_pu": v_pu[k], "q_min_mvar": low[k], "q_max_mvar": high[k]}
         return data

@@ -1,5 +1,7 @@
 """One inverter as a mosaik simulator."""
 
+import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ from cosim.study.plan import AgentSpec, Plan
 from cosim.tick.controller import Controller
 
 OBSERVED = ("v_pu", "q_min_mvar", "q_max_mvar")
+ANSWERED = ("q_mvar", "p_max_mw")
+"""The second is None while there is no limit."""
 _PARAMS = ["name", "agent", "params", "changes", "s_mva", "period_s", "offset_s", "seed"]
 
 
@@ -35,12 +39,12 @@ def creation_params(plan: Plan, portable: bool = True) -> dict[str, Any]:
 
 
 class InverterSimulator(mosaik_api_v3.Simulator):
-    """Holds one entity "Inverter", which takes v_pu, q_min_mvar and q_max_mvar and gives q_mvar."""
+    """Holds one entity "Inverter", which takes `OBSERVED` and gives `ANSWERED`."""
 
     def __init__(self, plan: Plan | None = None) -> None:
-        model = {"public": True, "params": _PARAMS, "attrs": [*OBSERVED, "q_mvar"]}
+        model = {"public": True, "params": _PARAMS, "attrs": [*OBSERVED, *ANSWERED]}
         super().__init__({"type": "time-based", "models": {"Inverter": model}})
-        self._plan = plan
+        self._plan, self._has_warned = plan, False
         self._controller: Controller | None = None
 
     def init(self, sid: str, time_resolution: float = 1.0) -> Any:  # type: ignore[override]
@@ -101,7 +105,18 @@ class InverterSimulator(mosaik_api_v3.Simulator):
         return controller.due
 
     def get_data(self, outputs: Any) -> Any:
-        return {"inverter": {"q_mvar": self._created().q_mvar}}
+        controller = self._created()
+        data: dict[str, float | None] = {"q_mvar": controller.q_mvar}
+        is_limited = controller.p_max_mw < math.inf
+        if "p_max_mw" in outputs.get("inverter", ()):
+            data["p_max_mw"] = controller.p_max_mw if is_limited else None
+        elif is_limited and not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("cosim").warning(
+                f'Inverter "{controller.plan.name}" limits its power, but its p_max_mw is not '
+                "connected. Connect it as q_mvar is."
+            )
+        return {"inverter": data}
 
     def _created(self) -> Controller:
         if self._controller is None:

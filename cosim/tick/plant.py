@@ -5,20 +5,22 @@ beforehand, and what is only recorded is worked out afterwards, so little is lef
 """
 
 import contextlib
+import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.errors import RunError
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
+from cosim.tick.block import Block, Rows
 from cosim.tick.interrupts import uninterrupted
 from grid.compiling import compiled
 from grid.errors import PowerFlowError
-from grid.flow.readings import Readings
 from grid.flow.solver import AcFlow, Flow
+from grid.model.capability import deliver
 from grid.model.network import Network
 
 BLOCK_VALUES = 2**16
@@ -26,41 +28,23 @@ BLOCK_VALUES = 2**16
 BLOCK_ROWS = 32
 
 
-@dataclass
-class Block:
-    """Consecutive ticks of one stage, a row each. Columns are inverters, unless noted."""
+class Answers(NamedTuple):
+    """Each agent's latest."""
 
-    start: int
-    stage: Stage
-    p_mw: np.ndarray
-    q_max_mvar: np.ndarray
-    setpoint_mvar: np.ndarray
-    """Each agent's latest answer from before this tick, not yet delayed or clipped."""
-    q_mvar: np.ndarray
-    noise_pu: np.ndarray
-    s_uncontrolled: np.ndarray
-    """By terminal."""
-    controlled: Readings
-    uncontrolled: Readings
+    q_mvar: list[float]
+    p_max_mw: list[float]
 
-    def __len__(self) -> int:
-        return len(self.q_mvar)
+    @classmethod
+    def idle(cls, count: int) -> "Answers":
+        return cls([0.0] * count, [math.inf] * count)
 
-    @property
-    def ticks(self) -> np.ndarray:
-        return np.arange(self.start, self.start + len(self))
 
-    @property
-    def v_pu(self) -> np.ndarray:
-        return self.controlled.inverter_v
+class Seen(NamedTuple):
+    """What each agent is shown."""
 
-    @property
-    def v_seen_pu(self) -> np.ndarray:
-        return np.nan_to_num(self.v_pu + self.noise_pu)
-
-    def part(self, rows: slice) -> "Block":
-        by_row = [field.name for field in fields(self) if field.name not in ("start", "stage")]
-        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+    v_pu: list[float]
+    q_min_mvar: list[float]
+    q_max_mvar: list[float]
 
 
 class Plant:
@@ -76,37 +60,43 @@ class Plant:
         inverters = study.inverters
         self._delays = np.array([inverter.delay for inverter in inverters])
         self._first_terminal = study.timeline.terminals.first_of_inverter
-        self._columns = np.arange(len(inverters))
         depth = min(int(self._delays.max()), study.steps)
         self._delays = np.minimum(self._delays, depth)
-        self._in_transit = np.zeros((depth + 1, len(inverters))) if depth else None
+        self._in_transit = np.zeros((depth + 1, len(inverters), 2))
+        self._in_transit[...] = 0.0, math.inf
         self._noise = [
             (k, inverter.noise_pu, np.random.default_rng(inverter.noise_seed))
             for k, inverter in enumerate(inverters)
             if inverter.noise_pu
         ]
 
-    def step(self, setpoints: Sequence[float]) -> tuple[list[float], list[float]]:
-        """Apply what falls due and solve. Returns each inverter's v and the half-width of its Ω."""
+    def step(self, answers: Answers) -> Seen:
+        """Apply what falls due, and solve."""
         if self._row == self._rows:
             self.open_block()
         block, row = self._block, self._row
-        due = block.setpoint_mvar[row]
-        due[...] = setpoints
-        if (ring := self._in_transit) is not None:
-            ring[self.tick % len(ring)] = due
-            due = ring[(self.tick - self._delays) % len(ring), self._columns]
-        _inject(row, due, block.q_max_mvar, self._first_terminal, block.q_mvar, self._s)
+        own = block.inverters
+        own.setpoint_mvar[row], own.p_max_mw[row] = answers
+        _apply(
+            own,
+            row,
+            self.tick,
+            self._in_transit,
+            self._delays,
+            self._capabilities,
+            self._first_terminal,
+            self._s[row],
+        )
         try:
             self._flows[0].solve(row, row + 1, self._s, block.controlled)
         except PowerFlowError:
             raise self._divergence() from None
         v = self._v_pu[row]
         if self._disturbed:
-            v = np.nan_to_num(v + block.noise_pu[row])  # a dead bus reads 0
+            v = np.nan_to_num(v + block.inverters.noise_pu[row])  # a dead bus reads 0
         self._row = row + 1
         self.tick += 1
-        return v.tolist(), block.q_max_mvar[row].tolist()
+        return Seen(v.tolist(), own.q_min_mvar[row].tolist(), own.q_max_mvar[row].tolist())
 
     def open_block(self, stage: Stage | None = None, p_mw: dict[int, float] | None = None) -> None:
         """Start a block; of one tick if conditions from outside the scenario are given."""
@@ -125,21 +115,13 @@ class Plant:
             for flow in self._flows:
                 flow.change_to(network)
             self._flows = self._flows or [study.new_flow(network) for _ in range(2)]
-        s, p, q_max = timeline.conditions(stage, np.arange(self.tick, self.tick + rows), p_mw)
-        setpoint, q, noise = np.zeros((3, *p.shape))
+        s, offer = timeline.conditions(stage, np.arange(self.tick, self.tick + rows), p_mw)
+        own = Rows(*offer, *np.zeros((len(Rows._fields) - len(offer), *offer.p_mw.shape)))
         for k, sigma, generator in self._noise:
-            noise[:, k] = sigma * generator.standard_normal(rows)
+            own.noise_pu[:, k] = sigma * generator.standard_normal(rows)
+        self._capabilities = timeline.capabilities(stage)
         self._block = Block(
-            start=self.tick,
-            stage=stage,
-            p_mw=p,
-            q_max_mvar=q_max,
-            setpoint_mvar=setpoint,
-            q_mvar=q,
-            noise_pu=noise,
-            s_uncontrolled=s,
-            controlled=study.new_readings(rows),
-            uncontrolled=study.new_readings(rows),
+            self.tick, stage, own, s, study.new_readings(rows), study.new_readings(rows)
         )
         self._s, self._v_pu = s.copy(), self._block.v_pu
         self._disturbed = bool(self._noise) or not timeline.supplied(stage).all()
@@ -191,7 +173,8 @@ class Plant:
         else:
             cause = (
                 f"It has one without control, so the likely cause is the inverters' "
-                f"{block.q_mvar[row].sum():.3g} Mvar. Check the agents' sign, slope and step, "
+                f"{block.inverters.q_mvar[row].sum():.3g} Mvar. Check the agents' sign, slope and "
+                f"step, "
                 "and the ratings."
             )
         time_s = self.tick * self.study.step_s
@@ -199,16 +182,31 @@ class Plant:
 
 
 @compiled
-def _inject(
+def _apply(
+    own: Rows,
     row: int,
-    setpoints: np.ndarray,
-    q_max: np.ndarray,
+    tick: int,
+    in_transit: np.ndarray,
+    delays: np.ndarray,
+    capabilities: np.ndarray,
     first_terminal: np.ndarray,
-    q: np.ndarray,
-    s: np.ndarray,
+    s_mva: np.ndarray,
 ) -> None:
-    """Clip a row's setpoints to Ω, note them in ``q`` and add them to the terminals' powers."""
-    for k in range(len(setpoints)):
-        q[row, k] = min(max(setpoints[k], -q_max[row, k]), q_max[row, k])
+    """Deliver the answers that fall due: note p, q and Ω in the row, and the terminals' powers."""
+    depth = len(in_transit)
+    for k, capability in enumerate(capabilities):
+        in_transit[tick % depth, k, 0] = own.setpoint_mvar[row, k]
+        in_transit[tick % depth, k, 1] = own.p_max_mw[row, k]
+        due = in_transit[(tick - delays[k]) % depth, k]
+        p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(
+            capability,
+            own.p_available_mw[row, k],
+            own.floor_mvar[row, k],
+            own.ceiling_mvar[row, k],
+            due[0],
+            due[1],
+        )
+        own.p_mw[row, k], own.q_mvar[row, k] = p, q
+        share = 1 / (first_terminal[k + 1] - first_terminal[k])
         for t in range(first_terminal[k], first_terminal[k + 1]):
-            s[row, t] += 1j * (q[row, k] / (first_terminal[k + 1] - first_terminal[k]))
+            s_mva[t] = complex(p * share, q * share)

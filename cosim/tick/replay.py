@@ -7,8 +7,8 @@ import numpy as np
 from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE
 from cosim.study.prepare import Study
+from cosim.tick.block import Block
 from cosim.tick.hosts.processes import START_TIMEOUT_S, Children, pickled_plan
-from cosim.tick.plant import Block
 
 TOLERANCE = 1e-12
 """Of the rating. It allows for another machine's last digit, and for nothing else."""
@@ -27,7 +27,9 @@ class Replay:
         self._blocks: list[np.ndarray] = []
 
     def add(self, block: Block) -> None:
-        self._blocks.append(np.stack([block.v_seen_pu, block.q_max_mvar, block.setpoint_mvar]))
+        own = block.inverters
+        seen = block.v_seen_pu, own.q_min_mvar, own.q_max_mvar
+        self._blocks.append(np.stack([*seen, own.setpoint_mvar, own.p_max_mw]))
 
     def verdict(self) -> dict[str, Any]:
         seen = np.concatenate(self._blocks, axis=1)
@@ -48,20 +50,22 @@ class Replay:
     def _replay(
         self, children: Children, inverter: Inverter, seen: np.ndarray
     ) -> tuple[int, str | None]:
-        plan, (v, q_max, setpoint) = inverter.plan, seen
+        plan, (v, q_min, q_max, *answers) = inverter.plan, seen
         ticks = np.arange(plan.offset, len(v) - 1, plan.period)  # an answer arrives a tick later
-        columns = (ticks, v[ticks], -q_max[ticks], q_max[ticks])
+        columns = (ticks, v[ticks], q_min[ticks], q_max[ticks])
         observations = list(zip(*(column.tolist() for column in columns), strict=True))
         timeout_s = min(START_TIMEOUT_S + inverter.timeout_s * (1 + len(ticks) / 100), 1e6)
         alone = children.ask(inverter, self._plans[plan.name], observations, timeout_s)
         if isinstance(alone, str):
             return 0, f'"{plan.name}" did not run alone: {alone}'
-        in_run = setpoint[ticks + 1]
-        differing = np.flatnonzero(np.abs(in_run - alone) > TOLERANCE * inverter.s_mva)
+        in_run, alone = np.transpose(answers)[ticks + 1], np.reshape(alone, (-1, len(answers)))
+        differing = np.argwhere(~np.isclose(in_run, alone, rtol=0, atol=TOLERANCE * inverter.s_mva))
         if not len(differing):
             return len(ticks), None
-        k = differing[0]
+        k, part = differing[0]
+        unit = ("Mvar", "MW as its limit")[part]
         return len(ticks), (
-            f'"{plan.name}" set {in_run[k]:.9g} Mvar at t = {ticks[k] * plan.step_s:.10g} s, '
-            f"but {alone[k]:.9g} Mvar alone on the same observations"
+            f'"{plan.name}" set {in_run[k, part]:.9g} {unit} at t = {ticks[k] * plan.step_s:.10g} '
+            f"s, "
+            f"but {alone[k, part]:.9g} {unit} alone on the same observations"
         )

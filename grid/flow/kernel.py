@@ -282,15 +282,17 @@ def solve(system: System, s_mva: np.ndarray, patience: int) -> bool:
 
 
 @compiled
-def respond(system: System, first: int, stop: int, s_mva: complex) -> None:
-    """Leave in ``work`` the tangent's ΔV, at the active nodes, for more power at some terminals."""
+def respond(system: System, first: int, s_mva: np.ndarray) -> None:
+    """Leave in ``work`` the tangent's ΔV, at the active nodes, for more power from a
+    terminal on.
+    """
     work = system.work
     for holder in system.holders:
         holder["error_pu"] = 0.0
     for _ in range(HOLDING_PASSES if len(system.holders) else 1):
         _clear(system, system.first_active, len(work))
-        for terminal in system.terminals[first:stop]:
-            more = injected(system, terminal, s_mva, True) - 1j * terminal["held_mvar"]
+        for t, terminal in enumerate(system.terminals[first : first + len(s_mva)]):
+            more = injected(system, terminal, s_mva[t], True) - 1j * terminal["held_mvar"]
             more = current(more, terminal["u"])
             work[terminal["start"]] += more
             work[terminal["end"]] -= more

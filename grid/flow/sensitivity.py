@@ -1,6 +1,7 @@
 """How the inverters' voltages answer their power, on the tangent of the AC model."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def ac_sensitivity(flow: AcFlow, s_mva: np.ndarray, unit: complex = 1j) -> np.nd
     first = flow.meters.first_of_inverter
     kernel.take_tangents(flow.system, s_mva, False)
     transposed = np.zeros((len(first) - 1,) * 2)
-    _between_inverters(flow.system, first, complex(unit), transposed)
+    _between_inverters(flow.system, first, unit * flow.layout.terminals.share + 0j, transposed)
     held = flow.system.terminals["start"][flow.system.holders["terminal"]]
     is_held = np.isin(flow.system.terminals["start"][first[:-1]], held)
     transposed[:, is_held] = 0
@@ -27,11 +28,27 @@ def ac_sensitivity(flow: AcFlow, s_mva: np.ndarray, unit: complex = 1j) -> np.nd
     return transposed.T
 
 
+def tangent(flow: AcFlow, s_mva: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From changes of the inverters' p + jq to those of their v, at the powers just solved."""
+    kernel.take_tangents(flow.system, s_mva, False)
+    terminals = flow.layout.terminals
+
+    def rise(change: np.ndarray) -> np.ndarray:
+        found = np.empty(terminals.inverters)
+        shares = change[terminals.inverter] * terminals.share + 0j
+        _of_inverters(flow.system, terminals.first_of_inverter, shares, found)
+        return found
+
+    return rise
+
+
 def weighted_rise(flow: AcFlow, s_mva: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """∂(weights · v)/∂p + j ∂(weights · v)/∂q by terminal, where v is the inverters' voltages."""
     kernel.take_tangents(flow.system, s_mva, False)
     rise = np.zeros(len(s_mva), complex)
-    _by_terminal(flow.system, flow.meters.first_of_inverter, weights.astype(float), rise)
+    _by_terminal(
+        flow.system, flow.meters.first_of_inverter, weights.astype(float), np.array([1, 1j]), rise
+    )
     return rise
 
 
@@ -48,22 +65,36 @@ def _rise(system: kernel.System, first: int, stop: int) -> float:
 
 
 @compiled
+def _of_inverters(
+    system: kernel.System, first: np.ndarray, shares: np.ndarray, found: np.ndarray
+) -> None:
+    kernel.respond(system, first[0], shares)
+    for k in range(len(found)):
+        found[k] = _rise(system, first[k], first[k + 1])
+
+
+@compiled
 def _between_inverters(
-    system: kernel.System, first: np.ndarray, unit: complex, transposed: np.ndarray
+    system: kernel.System, first: np.ndarray, shares: np.ndarray, transposed: np.ndarray
 ) -> None:
     for cause in range(len(first) - 1):
-        count = first[cause + 1] - first[cause]
-        kernel.respond(system, first[cause], first[cause + 1], unit / count)
+        kernel.respond(
+            system, first[cause], shares[first[cause] - first[0] : first[cause + 1] - first[0]]
+        )
         for effect in range(len(first) - 1):
             transposed[cause, effect] = _rise(system, first[effect], first[effect + 1])
 
 
 @compiled
 def _by_terminal(
-    system: kernel.System, first: np.ndarray, weights: np.ndarray, rise: np.ndarray
+    system: kernel.System,
+    first: np.ndarray,
+    weights: np.ndarray,
+    units: np.ndarray,
+    rise: np.ndarray,
 ) -> None:
     for t in range(len(rise)):
-        for unit in (1 + 0j, 1j):
-            kernel.respond(system, t, t + 1, unit)
+        for which, unit in enumerate(units):
+            kernel.respond(system, t, units[which : which + 1])
             for k in range(len(weights)):
                 rise[t] += unit * weights[k] * _rise(system, first[k], first[k + 1])

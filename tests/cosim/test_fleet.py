@@ -186,4 +186,4 @@ def test_sensitivities_between_phases_are_opendsss_finite_differences(tmp_path):
 
     expected = pd.DataFrame({k: (voltages(k, 1) - voltages(k, -1)) / 2e-3 for k in (1, 2, 3)})
     moment = Moment(prepare(scenario), 0)
-    close(moment.sensitivity(0 * moment.q_max), expected, 1e-7)
+    close(moment.sensitivity(0 * moment.p_mw), expected, 1e-7)

@@ -163,7 +163,7 @@ def test_epris_sample_settings():
     close(result.q_mvar, 0, 0)
     disabled, others = result.summary["warnings"]
     assert "Volt/VAR disabled" in disabled
-    assert "enter service, voltage trips, frequency trips, frequency droop" in others
+    assert "is not modelled: frequency trips, frequency droop." in others
     enabled = cosim.run(sce42("ieee1547", settings_file=SETTINGS, enabled=True))
     close(enabled.q_mvar, cosim.run(sce42("ieee1547")).q_mvar, 1e-12)
 
@@ -177,7 +177,7 @@ def test_edited_settings(tmp_path):
     result = cosim.run(sce42("ieee1547", settings_file=tmp_path / "s.csv"))
     points = [[0.92, 0.44], [0.97, 0], [1.02, 0], [1.08, -0.44]]
     close(result.q_mvar, cosim.run(sce42("ieee1547", points=points, response_time_s=2)).q_mvar, 0)
-    assert "Volt/Watt" in result.summary["warnings"][0]
+    assert json.loads(result.inverters.params.iloc[0])["volt_watt"] == [[1.06, 1], [1.1, 0]]
     (tmp_path / "s.csv").write_text(text.replace("QV_CURVE_Q4-AS,-0.44", ""))
     assert "Add QV_CURVE_Q4" in problems(sce42("ieee1547", settings_file=tmp_path / "s.csv"))
 

@@ -8,7 +8,6 @@ import pytest
 
 import cosim
 from benchmarks.random_feeders import random_feeder
-from grid.model.capability import q_limit
 from grid.sources.load import load_net
 from tests.helpers import close, plain_loop, problems, sce42, uncontrolled
 
@@ -194,11 +193,6 @@ def test_linear_model_sums_over_shared_paths():
         shared = [(lines.loc[list(path(bus) & path(other))].sum(), s) for other, s in powers]
         rise = sum(z.r_ohm * s.real + z.x_ohm * s.imag for z, s in shared) / 12.35**2
         assert result.bus_v_pu[bus][1] == pytest.approx(1 + rise, abs=1e-12)
-
-
-def test_capacity():
-    p, cos = np.array([0.6, 0.6, 0.95, 0, 0, 1.2]), np.array([0, 0.8, 0.8, 0, 0.8, 0])
-    close(q_limit(np.ones(6), p, cos), [0.8, 0.45, (1 - 0.95**2) ** 0.5, 1, 0, 0], 1e-15)
 
 
 @pytest.mark.parametrize("solver", ["auto", "runpp"])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from cosim.tick.inverter_simulator import OBSERVED
+from cosim.tick.inverter_simulator import ANSWERED, OBSERVED
 
 
 def audit(worlds: Sequence[Any]) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def audit(worlds: Sequence[Any]) -> dict[str, Any]:
             if source in own:
                 sent |= {source_attr, target_attr}
     faults += [f"{attr} reaches an inverter" for attr in sorted(received - set(OBSERVED))]
-    faults += [f"{attr} leaves an inverter" for attr in sorted(sent - {"q_mvar"})]
+    faults += [f"{attr} leaves an inverter" for attr in sorted(sent - set(ANSWERED))]
     return {
         "local": not faults,
         "inverter_simulators": inverters,

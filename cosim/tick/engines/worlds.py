@@ -24,7 +24,7 @@ from cosim.tick.grid_port import GridPort
 from cosim.tick.hosts.processes import Children
 from cosim.tick.hosts.proxy import RemoteStarter
 from cosim.tick.inverter_simulator import OBSERVED, InverterSimulator, creation_params
-from cosim.tick.plant import Plant
+from cosim.tick.plant import Answers, Plant, Seen
 
 WORLD_SIZE = 5
 
@@ -33,11 +33,11 @@ class _Meeting:
     """Where the Worlds' ports meet each tick."""
 
     def __init__(self, plant: Plant, pace: Pace, ports: int) -> None:
-        self.setpoints = [0.0] * len(plant.study.inverters)
+        self.answers = Answers.idle(len(plant.study.inverters))
         self._plant, self._pace, self._ports = plant, pace, ports
         self._waiting: list[asyncio.Future[Any]] = []
 
-    async def solve(self) -> tuple[list[float], list[float]]:
+    async def solve(self) -> Seen:
         if len(self._waiting) < self._ports - 1:
             self._waiting.append(asyncio.get_running_loop().create_future())
             return await self._waiting[-1]
@@ -45,7 +45,7 @@ class _Meeting:
         if tick >= self._pace.next_look:
             # Also lets the loop see a cancellation while every inverter is idle.
             await asyncio.sleep(self._pace.look(tick))
-        solved = self._plant.step(self.setpoints)
+        solved = self._plant.step(self.answers)
         waiting, self._waiting = self._waiting, []
         for future in waiting:
             if not future.done():
@@ -56,11 +56,11 @@ class _Meeting:
 class _SharedPort(GridPort):
     def __init__(self, meeting: _Meeting, members: dict[str, int]) -> None:
         super().__init__()
-        self._meeting, self.members, self.setpoints = meeting, members, meeting.setpoints
+        self._meeting, self.members, self.answers = meeting, members, meeting.answers
 
     def step(self, time: int, inputs: Any, max_advance: int) -> Generator[Any, Any, int]:  # type: ignore[override]
         self.take_setpoints(inputs)
-        self.v_pu, self.q_max_mvar = yield self._meeting.solve()
+        self.seen = yield self._meeting.solve()
         return time + 1
 
 
@@ -150,6 +150,11 @@ async def _attach(
     entity = await model(**{key: value for key, value in params.items() if key in model.params})
     world.connect(connection, entity, *OBSERVED)
     world.connect(entity, connection, "q_mvar", time_shifted=True, initial_data={"q_mvar": 0.0})
+    may_limit = params or any(spec.may_limit_power for spec in inverter.plan.phases.values())
+    if may_limit and "p_max_mw" in model.output_attrs:  # else it would only cost time
+        world.connect(
+            entity, connection, "p_max_mw", time_shifted=True, initial_data={"p_max_mw": None}
+        )
     if inverter.plan.offset:
         world.set_initial_event(sim_id, inverter.plan.offset)
 

@@ -28,7 +28,7 @@ def main() -> None:
         if observations is not None:
             _end_with_parent()
             controller = Controller(plan)
-            return answer([controller.step(*observation) for observation in observations])
+            return answer([controller.answer(*observation) for observation in observations])
     except Exception as error:
         return answer(str(error) if isinstance(error, RunError) else describe(error))
 

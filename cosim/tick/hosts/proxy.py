@@ -11,7 +11,7 @@ from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
 from cosim.errors import RunError, inverter_fault
 from cosim.study.fleet import Inverter
-from cosim.tick.controller import checked_setpoint
+from cosim.tick.controller import checked_limit, checked_setpoint
 from cosim.tick.hosts import wire
 from cosim.tick.hosts.processes import START_TIMEOUT_S
 from cosim.tick.inverter_simulator import OBSERVED
@@ -141,8 +141,12 @@ class _Proxy(BaseProxy):
         if method == "get_data":
             (eid,) = args[0]
             own = answer.get(eid) if isinstance(answer, dict) else None
-            q = own.get("q_mvar") if isinstance(own, dict) else None
-            return {eid: {"q_mvar": checked_setpoint(q, self._inverter.name, self._time_s or 0.0)}}
+            own, at = (
+                own if isinstance(own, dict) else {},
+                (self._inverter.name, self._time_s or 0.0),
+            )
+            limit = checked_limit(own.get("p_max_mw"), *at)
+            return {eid: {"q_mvar": checked_setpoint(own.get("q_mvar"), *at), "p_max_mw": limit}}
         return answer
 
     async def stop(self) -> None:

@@ -1,0 +1,78 @@
+"""Where the inverters come to rest, by Newton's method. No agent is stepped to find it.
+
+The unknown is u, the voltages that the inverters see. At rest they inject Φ(u), which gives the
+voltages V(Φ(u)), and the two must agree. Φ has corners, which can trap Newton's method. Each step
+is therefore damped until it helps, and where the tangent does not help, a chord does.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from cosim.analysis.laws import Laws
+from cosim.analysis.moments import Moment
+from grid.errors import PowerFlowError
+
+EXACT_PU = 1e-12
+NEAR_PU = 1e-8
+"""Near enough, once no step helps: the power flow's own rounding can keep it from being exact."""
+JUMP_PU = 2e-3
+"""Likewise, where a load's power or a capability jumps, so that there may be no exact rest."""
+_STEPS, _HALVINGS = 150, 12
+_NUDGE_PU = 1e-8
+
+
+def equilibrium(laws: Laws, moment: Moment) -> np.ndarray:
+    """p + jq by inverter. Raises `PowerFlowError` if there is none."""
+
+    def miss(u: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(moment.voltage(laws.at_rest(u)) - u)
+
+    u = laws.v_nom + [np.mean(np.clip(law.curve.deadband, -0.2, 0.2)) for law in laws.each]
+    error = miss(u)
+    for _ in range(_STEPS):
+        if np.abs(error).max() < EXACT_PU:
+            break
+        powers = laws.at_rest(u)
+        rise = moment.tangent(powers)
+        reaches = (np.where(error < 0, -_NUDGE_PU, _NUDGE_PU), np.where(error, error, _NUDGE_PU))
+        steps = [
+            _newton(rise, (laws.at_rest(u + reach) - powers) / reach, error) for reach in reaches
+        ]
+        if not (better := _damped(miss, u, error, [*steps, error])):
+            break
+        u, error = better
+    if np.abs(error).max() > JUMP_PU:
+        raise PowerFlowError
+    return laws.at_rest(u)
+
+
+def _newton(
+    rise: Callable[[np.ndarray], np.ndarray], slopes: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    if not slopes.any():
+        return error
+    jacobian = LinearOperator(
+        (len(error),) * 2, lambda step: step - rise(slopes * step), dtype=float
+    )
+    return np.asarray(gmres(jacobian, error, rtol=1e-9, restart=60, maxiter=2)[0])
+
+
+def _damped(
+    miss: Callable[[np.ndarray], np.ndarray],
+    u: np.ndarray,
+    error: np.ndarray,
+    steps: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The longest share of any of the steps that lessens the miss, and the miss there."""
+    size = np.linalg.norm(error)
+    for share in 0.5 ** np.arange(1 if np.abs(error).max() < NEAR_PU else _HALVINGS):
+        for step in steps:
+            try:
+                after = miss(u + share * step)
+            except PowerFlowError:
+                continue
+            if np.linalg.norm(after) < (1 - share / 10) * size:
+                return u + share * step, after
+    return None
