@@ -18,6 +18,7 @@ BENCHMARKS = (
     "verdicts",
     "paper",
     "public_feeders",
+    "inverter_controls",
 )
 PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench", "psutil")
 

@@ -91,3 +91,26 @@ def largest_gap(ours: pd.Series, theirs: pd.Series) -> float:
     """Over the phases that have supply, all of which OpenDSS must have too."""
     ours = ours.dropna()
     return float(np.abs(ours - theirs[ours.index]).max())
+
+
+def with_pv_systems(master: Path, count: int, kw: float, control: str, *more: str) -> Path:
+    """A script beside ``master`` that adds PVSystems at evenly drawn loads, under category B."""
+    dss = compiled(master)
+    # Between two phases, InvControl takes the voltage to ground over the rating, 0.58 p.u.
+    loads = [load.Name() for load in dss.Loads if not load.IsDelta()]
+    lines = [f'redirect "{master.name}"']
+    for k in np.linspace(0, len(loads) - 1, count).round().astype(int):
+        lines.append(
+            f"new pvsystem.roof{k} {connection_of(dss, f'pv_{loads[k]}')} pmpp={kw} kva={1.1 * kw} "
+            "%cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
+        )
+    lines += [
+        "new xycurve.b npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[0.44 0.44 0 0 -0.44 "
+        "-0.44]",
+        "new xycurve.watts npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0 0]",
+        f"new invcontrol.all vvc_curve1=b voltwatt_curve=watts refreactivepower=varmax {control}",
+        "set maxcontroliter=2000",
+        *more,
+    ]
+    (path := master.with_name("with_pv_systems.dss")).write_text("\n".join(lines), "utf-8")
+    return path

@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from cosim.scenario.loading import bundled
-from scenarios import cloudy_day, main_study, own_world
+from scenarios import cloudy_day, grid_codes, main_study, own_world
 from scenarios.synthetic_day import synthetic_day
 from tests.helpers import ROOT, close
 
@@ -62,3 +62,14 @@ def test_the_paper(cli, tmp_path):
     assert ours.count("; 0 inside it hunt") == 2
     for suffix in ("pdf", "png", "csv"):
         assert len(list((tmp_path / "results/paper").glob(f"*.{suffix}"))) == 7
+
+
+def test_the_grid_codes(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        grid_codes, "DAY", grid_codes.DAY | {"run.start": "11:50", "run.duration_s": 600}
+    )
+    monkeypatch.setattr("cosim.reporting.page.write_beside", lambda result: None)
+    table = grid_codes.study(tmp_path)
+    assert table.curtailed_kwh.idxmax() == "rule21"
+    assert table.kvarh.idxmin() == "ieee1547-a"
+    assert "as4777-a" in (tmp_path / "comparison.html").read_text("utf-8")
