@@ -145,9 +145,11 @@ def test_missing_zero_sequence_data_is_named():
     net = street()
     net.line.loc[1, "r0_ohm_per_km"] = np.nan
     del net.trafo["mag0_rx"]
+    net.ext_grid["x0x_max"] = 0.0
     text = problems(uncontrolled(net, 3, phases=3))
+    assert "ext_grid 0 has no x0x_max" in text
     assert "line 1 has no r0_ohm_per_km. Add that to net.line. Or set grid.phases = 1." in text
     assert "trafo 0 has no mag0_rx" in text
     summary = cosim.run(uncontrolled(net, 3)).summary
     assert summary["phases"] == 1
-    assert "solved as balanced, since line 1 has no r0_ohm_per_km" in summary["warnings"][0]
+    assert "solved as balanced, since line 1 has no r0_ohm_per_km" in summary["warnings"][1]

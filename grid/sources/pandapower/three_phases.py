@@ -11,6 +11,7 @@ import pandas as pd
 from grid.errors import listing
 from grid.model.devices import Source
 from grid.sources.pandapower.admittances import Admittances, build_ppc, has_facts, two_ports
+from grid.sources.pandapower.elements import ASYMMETRIC
 from grid.sources.pandapower.equipment import Equipment
 
 _TURN = cmath.rect(1, 2 * math.pi / 3)
@@ -41,6 +42,8 @@ def obstacles(net: pp.pandapowerNet) -> list[str]:
         rows = net[table][net[table].in_service.astype(bool)]
         rows = rows[~groups[rows.index].isin(_WITHOUT_ZERO_SEQUENCE)] if table == "trafo" else rows
         lacks = rows.reindex(columns=columns).apply(pd.to_numeric, errors="coerce").isna()
+        for column in {"s_sc_max_mva", "x0x_max"} & set(rows.columns) & set(columns):
+            lacks[column] |= ~(pd.to_numeric(rows[column], errors="coerce") > 0)
         if lacks.any(axis=None):
             found.append(
                 f"{table} {listing(rows.index[lacks.any(axis=1)])} has no "
@@ -61,6 +64,19 @@ def obstacles(net: pp.pandapowerNet) -> list[str]:
     return found
 
 
+def remarks(net: pp.pandapowerNet) -> list[str]:
+    floating = net.trafo.index[
+        _vector_groups(net).isin(_WITHOUT_ZERO_SEQUENCE) & net.trafo.in_service
+    ]
+    if len(floating) and any((net[table].type != "delta").any() for table in ASYMMETRIC):
+        return [
+            f"trafo {listing(floating)} gives no ground, so an unbalanced wye load behind it has "
+            f"no "
+            'solution. Make that load "delta", or the vector group "Dyn".'
+        ]
+    return []
+
+
 def _vector_groups(net: pp.pandapowerNet) -> pd.Series:
     """Without a clock number, as in "Dyn5", since shift_degree holds the shift."""
     groups = net.trafo.reindex(columns=["vector_group"]).vector_group
@@ -77,6 +93,8 @@ class PhaseAdmittances(Admittances):
         net.trafo["vector_group"] = groups.where(groups.isin(_WITH_ZERO_SEQUENCE), "dd")
         for table, columns in _NEEDED.items():
             net[table][list(columns)] = net[table].reindex(columns=columns).astype(float)
+        shunts = ["gf0_pu", "bf0_pu", "gt0_pu", "bt0_pu"]
+        net.impedance[shunts] = net.impedance.reindex(columns=shunts).astype(float).fillna(0.0)
         for table in ("trafo3w", "xward"):  # none is in service
             net[table] = net[table].iloc[:0]
 
