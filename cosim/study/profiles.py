@@ -51,6 +51,7 @@ def read_profiles(
         if feeder:
             with findings.under(f"profiles.{key}"):
                 profiles.own[key] = _own(feeder, key, kind)
+                findings.warnings += profiles.own[key].warnings
     if feeder and feeder.own_profiles and not own_kinds:
         key = "simbench" if "simbench" in feeder.own_profiles else "opendss"
         findings.notes.append(f"The grid's own profiles are off (profiles.{key}).")

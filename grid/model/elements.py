@@ -102,4 +102,5 @@ class OwnProfile:
     """Profiles that came with the network, on one clock. The first is the longest."""
 
     profiles: list[Profile]
-    followers: Mapping[Element, Follows] = field(default_factory=dict)
+    followers: Mapping[Element, Follows]
+    warnings: list[str] = field(default_factory=list)

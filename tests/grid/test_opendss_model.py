@@ -78,6 +78,26 @@ EXTRAS = {
     ],
     "floating star": ["new load.star bus1=end.1.2.3.4 kv=12.47 kw=300 model=2"],
     "fifty hertz": ["clear", "set defaultbasefrequency=50", *SMALL],
+    "priced generator": [
+        "new generator.g bus1=end kv=12.47 kw=500 dispmode=price dispvalue=30",
+        "set pricesignal=40",
+    ],
+    "names with spaces": [
+        'new "capacitor.my c" bus1=end kv=12.47 kvar=300',
+        'new "line.my l" bus1=mid bus2=end enabled=no',
+    ],
+    "short forms": [
+        "select load.shop",
+        "shop.kw=500",
+        '"load.farm.kw"=100',
+        "? line.near.length",
+        "~ length=1",
+    ],
+    "open PVSystem": [
+        "new pvsystem.p bus1=end kv=12.47 pmpp=900 kva=900",
+        "solve",
+        "open pvsystem.p 1",
+    ],
     "fault": ["new fault.f bus1=end.2 r=40"],
 }
 
@@ -228,11 +248,14 @@ SHAPED = [
     "new xycurve.eff npts=3 xarray=[0.2 0.5 1] yarray=[0.9 0.95 0.97]",
     "new xycurve.hot npts=2 xarray=[25 75] yarray=[1 0.8]",
     "new pvsystem.Roof bus1=end kv=12.47 pmpp=500 kva=600 irradiance=0.95 %pmpp=90 effcurve=eff",
-    "~ p-tcurve=hot temperature=35 daily=sun tdaily=warm %cutin=20 %cutout=8",
+    "~ p-tcurve=hot temperature=35 daily=sun tdaily=warm %cutin=20 %cutout=8 duty=sun dutystart=8",
+    "new loadshape.late npts=3 interval=0 hour=[6 12 20.2] mult=[0.2 1 0.4]",
+    "new loadshape.edges npts=3 interval=2 mult=[0.2 1 0.4] interpolation=edge",
+    "new load.late bus1=mid kv=12.47 kw=400 daily=late duty=edges",
     "edit load.shop daily=day duty=uneven",
     "edit load.farm yearly=metered daily=uneven",
     "new load.steady bus1=mid kv=12.47 kw=300 status=fixed daily=day",
-    "new generator.mill bus1=mid kv=12.47 kw=200 pf=0.9 daily=day",
+    "new generator.mill bus1=mid kv=12.47 kw=200 pf=0.9 daily=day duty=day dutystart=5",
 ]
 
 
@@ -262,3 +285,64 @@ def test_shapes_set_the_length_and_missing_ones_are_named(tmp_path):
         "The grid's own profiles are off (profiles.opendss)."
         in cosim.run(scenario).summary["notes"]
     )
+
+
+@pytest.mark.parametrize(
+    "star",
+    [
+        ["new capacitor.c bus1=end bus2=end.4.4.4 kv=12.47 kvar=300"],
+        ["new load.star bus1=end.1.2.3.4 kv=12.47 kw=300 model=2"],
+        [
+            "new transformer.t buses=[end.1.2.3.4 low] conns=[wye delta] kvs=[12.47 0.48] "
+            "kvas=[500 500]"
+        ],
+    ],
+)
+def test_a_floating_star_is_no_neutral(star, tmp_path):
+    service = cosim.run(idle(script(tmp_path, *star))).service_v_pu
+    assert list(service.filter(like="end")) == ["end.1", "end.2", "end.3"]
+
+
+@pytest.mark.parametrize(("earthing", "title"), [("", "far.1.2"), ("rneut=5", "far.1")])
+def test_a_wye_without_earthing_is_no_ground(earthing, title, tmp_path):
+    master = script(
+        tmp_path,
+        f"new transformer.t buses=[end low.1.2.3.4] conns=[delta wye] kvs=[12.47 4.16] kvas=[900 "
+        f"900] wdg=2 {earthing}",
+        "new line.on bus1=low bus2=far linecode=wire",
+        "new load.far bus1=far kv=4.16 conn=delta kw=300",
+    )
+    assert title in cosim.run(idle(master)).service_v_pu
+
+
+def test_no_fuse_blows_while_the_feeder_is_read(tmp_path):
+    result = cosim.run(idle(script(tmp_path, "new fuse.f line.far ratedcurrent=1", "solve")))
+    assert result.phase_v_pu.notna().all(axis=None)
+    assert "Protection never operates here: Fuse.f." in result.summary["notes"]
+
+
+def test_a_shape_that_we_do_not_follow_is_named(tmp_path):
+    master = script(
+        tmp_path, SHAPED[0], "edit load.shop daily=day", "edit vsource.source daily=day"
+    )
+    (warning,) = cosim.run(idle(master), overrides={"profiles.opendss": "duty"}).summary["warnings"]
+    assert "The shape day (0.3 to 1.2) is not followed by Vsource.source" in warning
+
+
+def test_a_librarys_model_gives_way_to_the_set_power(tmp_path):
+    master = script(tmp_path, "new generator.g bus1=end kv=12.47 kw=-200 model=6 usermodel=motor")
+    assert "generator.g keeps its set power" in " ".join(
+        cosim.run(idle(master)).summary["warnings"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("lines", "said"),
+    [
+        (["edit load.shop pf=12"], "Master.dss: Load.shop has no usable kvar"),
+        (["edit load.shop pf=0"], "Master.dss: Load.shop has no usable kvar"),
+        (["new xycurve.e", "new pvsystem.p bus1=end effcurve=e"], "XYCurve.e has no points"),
+    ],
+)
+def test_values_that_opendss_takes_and_cannot_use(lines, said, tmp_path):
+    assert said in problems(idle(script(tmp_path, *lines)))

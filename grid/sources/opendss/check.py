@@ -11,7 +11,7 @@ from grid.model.elements import Element
 from grid.model.feeder import Feeder
 from grid.model.network import network_of
 from grid.model.terminals import Terminals
-from grid.model.voltage_law import CONSTANT_POWER
+from grid.model.voltage_law import CONSTANT_POWER, NORMAL_BAND, POWER
 
 AGREEMENT_PU = 1e-6
 
@@ -37,7 +37,11 @@ def _compare_inverters(feeder: Feeder, elements: list[Element], theirs: np.ndarr
     for generator in (generator for generator in feeder.generators if generator.is_inverter):
         for start, end, rated_pu, _, law, _ in generator.terminals:
             v_pu = abs(theirs[start] - theirs[end]) / rated_pu
-            if law and v_pu and not law.edges_pu[1] < v_pu <= law.edges_pu[2]:
+            if (
+                law
+                and v_pu
+                and (law.p[NORMAL_BAND] != POWER or not law.edges_pu[1] < v_pu <= law.edges_pu[2])
+            ):
                 terminals = [t._replace(law=CONSTANT_POWER) for t in generator.terminals]
                 replaced[generator.name] = (
                     generator,
@@ -47,7 +51,7 @@ def _compare_inverters(feeder: Feeder, elements: list[Element], theirs: np.ndarr
         instead: dict[Element, Element] = dict(replaced.values())
         words = _largest_gap(feeder, [instead.get(e, e) for e in elements], theirs[:-1])[1]
         feeder.warnings.append(
-            f"OpenDSS makes an impedance of the PVSystem {listing(replaced)}, whose voltage is "
+            f"OpenDSS makes an impedance of the PVSystem {listing(replaced)}, by its model or "
             f"outside its vminpu to vmaxpu. As an inverter here it keeps its power. {words}."
         )
 

@@ -154,7 +154,7 @@ class Circuit:
         kvs = np.array(engine.text("kvs").strip("[], ").split(","), float).tolist()
         deltas = [word.strip() == "delta" for word in engine.text("conns").strip("[], ").split(",")]
         transformer.windings = list(zip(kvs, deltas, strict=True))
-        engine.run(f"edit {transformer.kind}.{transformer.name} wdg={tapped}")
+        engine.tell("edit", f"{transformer.kind}.{transformer.name}", f"wdg={tapped}")
         least, most = engine.number("mintap"), engine.number("maxtap")
         step = (most - least) / max(engine.number("numtaps"), 1)
         transformer.tap = Tap(tapped, engine.number("tap"), least, most, step)
@@ -166,8 +166,10 @@ class Circuit:
     def _set_taps(self, ratio_of: Callable[[Tap], float]) -> None:
         for each in self._of_kind(*WOUND):
             assert each.tap
-            self._engine.run(
-                f"edit {each.kind}.{each.name} wdg={each.tap.winding} tap={ratio_of(each.tap)}"
+            self._engine.tell(
+                "edit",
+                f"{each.kind}.{each.name}",
+                f"wdg={each.tap.winding} tap={ratio_of(each.tap)}",
             )
         self._engine.rebuild()
 
@@ -187,8 +189,8 @@ class Circuit:
         for count in range(1, max((each.steps for each in capacitors), default=0) + 1):
             for each in capacitors:
                 states = " ".join("1" if k < count else "0" for k in range(each.steps))
-                self._engine.run(f"close capacitor.{each.name} 1")
-                self._engine.run(f"edit capacitor.{each.name} states=[{states}]")
+                self._engine.tell("close", f"capacitor.{each.name}", "1")
+                self._engine.tell("edit", f"capacitor.{each.name}", f"states=[{states}]")
             self._engine.rebuild()
             for each in capacitors:
                 samples[each].append(self._matrix(each))
@@ -201,9 +203,9 @@ class Circuit:
         names = self._dss.Lines.AllNames() if self._dss.Lines.Count() else []
         if not (wanting := [n for n in names if n not in known or not known[n].position]):
             return False
-        for commands in (["enable line.{}"], ["close line.{} 1", "close line.{} 2"]):
-            for command, name in product(commands, wanting):
-                self._engine.run(command.format(name))
+        for commands in ([("enable", "")], [("close", "1"), ("close", "2")]):
+            for (command, terminal), name in product(commands, wanting):
+                self._engine.tell(command, f"line.{name}", terminal)
             self._engine.rebuild()
         self._number_nodes()
         for name in wanting:

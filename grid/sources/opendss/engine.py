@@ -1,6 +1,7 @@
 """An OpenDSS engine of our own, which leaves the process and any other engine as they were."""
 
 import contextlib
+import math
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from grid.errors import InputError
 
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 """They hold for every engine in the process."""
@@ -41,6 +44,10 @@ class Engine:
         self.run("clear")
         self.run("set defaultbasefrequency=60")
 
+    def tell(self, command: str, element: str, rest: str = "") -> None:
+        """A command on an element, whose name may hold spaces."""
+        self.run(f'{command} "{element}" {rest}')
+
     def rebuild(self) -> None:
         """Bring each element's matrix up to date."""
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
@@ -50,14 +57,20 @@ class Engine:
         return str(self.dss.Properties.Value(name)).strip().lower()
 
     def number(self, name: str) -> float:
-        return float(self.text(name) or 0)
+        with contextlib.suppress(ValueError):
+            if math.isfinite(value := float(self.text(name) or 0)):
+                return value
+        raise InputError(
+            f"{self.dss.CktElement.Name()} has no usable {name}. Check the properties that it "
+            "comes from, such as a pf outside -1 to 1."
+        )
 
     def flag(self, name: str) -> bool:
         return self.text(name).startswith(("y", "t"))
 
     def ask(self, what: str) -> str:
         """A property of any object, as "tshape.warm.temp"; or with "get", an option."""
-        self.run(what if what.startswith("get ") else f"? {what}")
+        self.run(what if what.startswith("get ") else f'? "{what}"')
         return str(self.dss.Text.Result()).strip()
 
     def numbers(self, what: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from grid.sources.opendss.panels import Panels, read_panels
 
 SHAPE_KINDS = ("daily", "yearly", "duty")
 _NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")
-_GENERATOR_MODELS = {3: "holds a voltage", 6: "is a library's model", 7: "limits its current"}
+_GENERATOR_MODELS = {3: "holds a voltage", 7: "limits its current"}
 _ANY_POWER_MW = 1e-12
 _ADMITTANCE_LOADS = 2
 """OpenDSS's number for "set loadmodel=admittance"."""
@@ -28,6 +28,7 @@ class Shaped:
     power: dict[str, str]
     temperature: dict[str, str] = field(default_factory=dict)
     panels: Panels | None = None
+    duty_start_h: float = 0.0
 
 
 class Injections:
@@ -158,7 +159,10 @@ class Injections:
         )
         if engine.text("status") != "fixed":
             shapes = self._shapes() | {"yearly": engine.text("yearly")}  # this one has no fallback
-            self.shaped[generator] = Shaped({kind: name for kind, name in shapes.items() if name})
+            self.shaped[generator] = Shaped(
+                {kind: name for kind, name in shapes.items() if name},
+                duty_start_h=engine.number("dutystart"),
+            )
         return generator
 
     def _pv_system(self, name: str) -> Generator:
@@ -166,12 +170,16 @@ class Injections:
         systems.Name(name)
         law = self._bounded_law(round(self._engine.number("model")))
         terminals = self._terminals(complex(systems.kW(), systems.kvar()), law)
-        q_limits = _q_limits(self._engine)
-        shaped = Shaped(self._shapes(), self._shapes("t"), panels := read_panels(self._engine))
+        q_limits, start_h = _q_limits(self._engine), self._engine.number("dutystart")
+        is_closed = not self._dss.CktElement.IsOpen(1, 0)
+        shaped = Shaped(
+            self._shapes(), self._shapes("t"), panels := read_panels(self._engine), start_h
+        )
         generator = Generator(
             name,
             0,
             terminals,
+            is_closed,
             kind="PVSystem",
             rating_mva=1e-3 * panels.rating_kva,
             available_mw=panels.snapshot_mw,

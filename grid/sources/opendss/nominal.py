@@ -10,13 +10,17 @@ from scipy.sparse import csgraph
 
 from grid.errors import listing
 from grid.model.buses import Buses, Gauge
-from grid.model.elements import GROUND
+from grid.model.elements import GROUND, Element
 from grid.sources.opendss.circuit import WOUND, Circuit
 
 NEUTRAL_UNDER = 0.25
 """Of the highest voltage on the same side of all transformers."""
 OFF_NOMINAL = 0.12
 """How far a voltage without load may lie from a rating that is taken for its nominal one."""
+_EARTHING = 1e-5
+"""Of a winding's admittance. OpenDSS's guard against floating, 1e-6 of its rating, lies
+under it.
+"""
 _SPANS = np.array([1, math.sqrt(3), 2])
 """Over the base: to neutral, between two of three phases, and across a split phase."""
 
@@ -24,7 +28,8 @@ _SPANS = np.array([1, math.sqrt(3), 2])
 class Nominal:
     """``volts`` are by point. A *section* is a set of buses that no transformer parts."""
 
-    def __init__(self, circuit: Circuit, volts: np.ndarray) -> None:
+    def __init__(self, circuit: Circuit, volts: np.ndarray, elements: list[Element]) -> None:
+        self._loaded = {point for e in elements for t in e.terminals for point in (t.start, t.end)}
         self._circuit, self._volts = circuit, np.append(volts, 0)
         self.labels = list(dict.fromkeys([*circuit.base_kv, *(bus for bus, _ in circuit.point_of)]))
         position = {label: k for k, label in enumerate(self.labels)}
@@ -67,37 +72,66 @@ class Nominal:
         span = _nearest(volts / base, _SPANS)
         return span or (_nearest(volts, self._ratings) or volts) / base
 
-    def _grounded_sections(self) -> set[int]:
-        """Those in which a winding, a source or a reactor leads to the ground or a neutral."""
-        is_return = np.append(~self._is_phase, True)
-        grounded = set()
+    def _windings(self) -> list[np.ndarray]:
+        """The points of each winding and source. A delta of several phases leaves its last idle."""
+        found = [each.points.ravel() for each in self._circuit.primitives if each.kind == "vsource"]
+        for each in (each for each in self._circuit.primitives if each.kind in WOUND):
+            deltas = (is_delta and each.phases > 1 for _, is_delta in each.windings)
+            found += [own[: len(own) - idle] for own, idle in zip(each.points, deltas, strict=True)]
+        return found
+
+    def _earthed(self) -> np.ndarray:
+        """By point, and then the ground: whether it is no phase, and has a way to the ground."""
+        ground, links = len(self._bus), list[list[int]]()
         for each in self._circuit.primitives:
-            if (
-                each.kind in WOUND
-            ):  # a winding of several phases in delta leaves its last point idle
-                deltas = (is_delta and each.phases > 1 for _, is_delta in each.windings)
-                groups = [
-                    own[: len(own) - idle] for own, idle in zip(each.points, deltas, strict=True)
-                ]
-            else:
-                groups = [each.points.ravel()] * (each.kind in ("vsource", "reactor"))
-            for points in groups:
-                if is_return[points].any():
-                    grounded |= set(self._section[self._bus[points[points != GROUND]]].tolist())
-        return grounded
+            if each.kind in ("line", "reactor"):
+                links += each.points[[0, -1]].T.tolist() if len(each.points) > 1 else []
+            elif each.kind in WOUND:  # a neutral impedance shows as a row that does not add up to 0
+                windings, size = each.points.shape
+                for k, y in enumerate(each.y.reshape(windings, size, windings, size)):
+                    if abs(y[-1, k].sum()) > _EARTHING * abs(y[0, k, 0]):
+                        links.append([each.points[k, -1], GROUND])
+        is_return = np.append(~self._is_phase, True)
+        ends = np.reshape(links, (-1, 2)).astype(int)
+        ends = ends[is_return[ends].all(axis=1)] % (ground + 1)
+        graph = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), (ground + 1,) * 2)
+        group = csgraph.connected_components(graph, directed=False)[1]
+        return np.asarray(group == group[GROUND])
+
+    def _grounded_sections(self) -> set[int]:
+        """Those in which a winding or a source is earthed."""
+        earthed = self._earthed()
+        points = [
+            point
+            for own in self._windings()
+            if earthed[own].any()
+            for point in own
+            if point != GROUND
+        ]
+        return set(self._section[self._bus[points]].tolist())
+
+    def _neutrals(self) -> set[int]:
+        """What customers return to: not the floating star of a capacitor, a load or a bank."""
+        lines = [each.points for each in self._circuit.primitives if each.kind == "line"]
+        found = {point for points in lines for point in points.ravel().tolist()}
+        found |= {point for points in self._windings() for point in points.tolist()} & self._loaded
+        found |= set(np.flatnonzero(self._earthed()[:-1]).tolist()) & self._loaded
+        return {point for point in found - {GROUND} if not self._is_phase[point]}
 
     def buses(self, coordinates: dict[str, tuple[float, float]]) -> Buses:
-        grounded = self._grounded_sections()
+        grounded, neutrals = self._grounded_sections(), self._neutrals()
         points_of: list[list[int]] = [[] for _ in self.labels]
         for point in np.argsort(self._node, kind="stable").tolist():
             points_of[self._bus[point]].append(point)
         phases, service, triples = [], [], []
         for bus, points in enumerate(points_of):
             live = [point for point in points if self._is_phase[point]]
-            neutral = next((point for point in points if point not in live), GROUND)
+            neutral = next((point for point in points if point in neutrals), GROUND)
             ends = [(point, neutral) for point in live]
             if neutral == GROUND and len(live) > 1 and self._section[bus] not in grounded:
                 ends = list(pairwise([*live, live[0]] if len(live) == 3 else live))
+            elif len(live) == 2 and self._are_three_phases([*live, neutral]):  # a grounded corner
+                ends.append((live[0], live[1]))
             phases += [Gauge(bus, point) for point in live]
             service += [Gauge(bus, *pair, self.rated_across(*pair)) for pair in ends]
             triples += [live[:3]] * self._are_three_phases(live[:3])
@@ -122,7 +156,16 @@ class Nominal:
 
     def remarks(self, buses: Buses) -> list[str]:
         """Where the script's bases are missing or do not fit."""
-        unfit = [gauge.bus for gauge in buses.service if gauge.rated_pu not in _SPANS]
+        points_at: dict[int, list[int]] = {
+            gauge.bus: [] for gauge in buses.service if gauge.rated_pu not in _SPANS
+        }
+        for gauge in buses.phases:
+            points_at.get(gauge.bus, []).append(gauge.start)
+        unfit = [
+            bus
+            for bus, points in points_at.items()
+            if not any(self.rated_across(*pair) in _SPANS for pair in combinations(points, 2))
+        ]
         remarks = []
         if self.unbased:
             remarks.append(

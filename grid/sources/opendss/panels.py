@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grid.errors import InputError
 from grid.sources.opendss.engine import Engine
 
 
@@ -26,6 +27,8 @@ def xy_curve(engine: Engine, name: str) -> XyCurve:
         return XyCurve(np.ones(1), np.ones(1))
     curves = engine.dss.XYCurves
     curves.Name(name)
+    if not curves.Npts():
+        raise InputError(f"XYCurve.{name} has no points. Give it npts, xarray and yarray.")
     return XyCurve(np.array(curves.XArray()), np.array(curves.YArray()))
 
 

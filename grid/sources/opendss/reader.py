@@ -22,9 +22,8 @@ from grid.sources.opendss.shapes import Shapes
 
 _CONTROLS = (
     *("RegControl", "CapControl", "StorageController"),
-    *("GenDispatcher", "ESPVLControl", "UPFCControl"),
+    *("GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl"),
 )
-_PROTECTION = ("Relay", "Recloser", "Fuse", "SwtControl")
 _TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
 _LOOSER = "set tolerance=1e-7"
 _NEW_CIRCUIT = (
@@ -46,6 +45,8 @@ def read_opendss(path: Path) -> Feeder:
             raise InputError(f"{path.name} defines no circuit. {_NEW_CIRCUIT}")
         try:
             feeder = _feeder(path.name, engine, script)
+        except InputError as error:
+            raise InputError(f"{path.name}: {error}") from None
         except engine.dss.DSSException as error:
             what = " ".join(str(error.args[-1]).split())
             raise InputError(f"{path.name}: OpenDSS cannot build it: {what} Mend that.") from None
@@ -70,8 +71,10 @@ def _digest(files: list[Path]) -> str:
 
 
 def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
-    notes, warnings = list(script.notes), list(script.warnings)
     at_rest = script.solve()
+    notes, warnings = list(script.notes), list(script.warnings)
+    if script.protection:
+        notes.append(f"Protection never operates here: {listing(script.protection)}.")
     limits.check_buses(name, engine.dss.Circuit.NumBuses())
     engine.run(_TIGHT)
     solved = script.solve() or (engine.run(_LOOSER) or script.solve())
@@ -99,7 +102,7 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
     circuit.read_elements(tapped)
     circuit.sample_taps()
     circuit.sample_capacitors()
-    nominal = Nominal(circuit, _volts_without_load(circuit))
+    nominal = Nominal(circuit, _volts_without_load(circuit), injections.everything)
     buses = nominal.buses(circuit.coordinates | script.coordinates)
     injections.on_bases(nominal.base_volts, buses.bus_of_point)
     equipment = Equipment(circuit.primitives, nominal.base_volts, buses.bus_of_point)
@@ -144,12 +147,5 @@ def _volts_without_load(circuit: Circuit) -> np.ndarray:
 
 
 def _ignored_controls(engine: Engine) -> list[str]:
-    texts = {
-        "These controls stay as the snapshot leaves them": _CONTROLS,
-        "Protection never operates here": _PROTECTION,
-    }
-    named = {
-        text: [f"{kind}.{name}" for kind in kinds for name in engine.each(kind)]
-        for text, kinds in texts.items()
-    }
-    return [f"{text}: {listing(names)}." for text, names in named.items() if names]
+    names = [f"{kind}.{name}" for kind in _CONTROLS for name in engine.each(kind)]
+    return [f"These controls stay as the snapshot leaves them: {listing(names)}."] * bool(names)

@@ -23,13 +23,15 @@ _BUILDING = {
 }
 _WORTH_A_WARNING = {"doscmd", "distribute", "rephase", "estimate", "capacity", "obfuscate"}
 """Commands that we skip although the circuit may rest on them."""
-_KEPT_OPTIONS = {
-    *("type", "element", "class", "object", "circuit", "terminal", "bus", "allowduplicates"),
-    *("voltagebases", "defaultbasefrequency", "basefrequency", "earthmodel", "longlinecorrection"),
-    *("loadmodel", "loadmult", "genmult", "year", "%growth", "allocationfactors", "cfactors"),
-    *("cktmodel", "numallociterations", "keeplist", "reduceoption", "keepload", "zmag", "zonelock"),
-    *("controlmode", "maxcontroliter", "maxiterations", "miniterations", "tolerance", "algorithm"),
+_ACTING_OPTIONS = {
+    *("editor", "demandinterval", "diverbose", "casename", "log", "recorder", "querylog"),
+    *("tracecontrol", "overloadreport", "voltexceptionreport", "showexport", "showreports"),
+    *("registryupdate", "dssvisualizationtool", "activeactor", "cpu", "parallel"),
+    *("hour", "sec", "time", "stepsize", "h", "number", "frequency", "harmonics", "random"),
 }
+"""They write, start something or leave the snapshot. All others reach OpenDSS."""
+_PROTECTION = ("Relay", "Recloser", "Fuse")
+_USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
 _BINARY = {"sngfile", "dblfile"}
 _DATA_FILES = {"file", "csvfile", "pqcsvfile", *_BINARY}
@@ -45,6 +47,7 @@ class Script:
         self.files: dict[Path, None] = {}
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.protection: list[str] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
         self._open: list[Path] = []
         self._folder, self._place = Path(), ""
@@ -73,8 +76,9 @@ class Script:
             return
         first, rest = given[0], given[1:]
         if first.name:  # class.element.property=value
-            *owner, own = first.name.split(".")
-            target = [Parameter("", ".".join(owner))] if owner else []
+            *owner, own = Parameter("", first.name).value.split(".")
+            owner = [self._class, *owner] if len(owner) == 1 else owner
+            target = [Parameter("", '"' + ".".join(owner) + '"')] if owner else []
             return self._edit(
                 "edit" if owner else "more", [*target, Parameter(own, first.written), *rest]
             )
@@ -91,6 +95,9 @@ class Script:
             self._read_coordinates(rest, swapped=command == "latlongcoords")
         elif command == "cd" and rest:
             self._change_folder(rest[0])
+        elif command == "?" and rest:  # it makes its element the one that ~ goes on with
+            self._class = rest[0].value.partition(".")[0].lower()
+            self._engine.run(line)
         elif command == "var":
             self._variables |= {name: given.value for name, given in ((p.name, p) for p in rest)}
             self._engine.run(line)
@@ -173,16 +180,31 @@ class Script:
                 self._in_time = not "snapshot".startswith(option.value.lower())
             elif option.name == "datapath":
                 self._change_folder(option)
-            elif option.name in _KEPT_OPTIONS:
+            elif option.name in self._names.options and option.name not in _ACTING_OPTIONS:
                 self._engine.run(f"set {self._with_copies(option)}")
 
     def solve(self) -> bool:
         """A snapshot, which may move taps. Returns whether OpenDSS and its controls converged."""
+        if self._engine.dss.Basic.NumCircuits():
+            self._set_aside()
         try:
             self._engine.run("solve")
         except self._engine.dss.DSSException:
             return False
         return bool(self._engine.dss.Solution.Converged())
+
+    def _set_aside(self) -> None:
+        """Protection would operate at the snapshot's load, and a library's model cannot solve."""
+        engine = self._engine
+        for element in [f"{kind}.{name}" for kind in _PROTECTION for name in engine.each(kind)]:
+            self.protection.append(element)
+            engine.tell("disable", element)
+        for kind, model in _USER_MODELS.items():
+            for name in [name for name in engine.each(kind) if engine.number("model") == model]:
+                engine.tell("edit", f"{kind}.{name}", "model=1")
+                self.warnings.append(
+                    f"{kind}.{name} keeps its set power, in place of a library's model."
+                )
 
     def _read_coordinates(self, given: list[Parameter], swapped: bool) -> None:
         try:
