@@ -10,7 +10,7 @@ import pytest
 
 import agents
 import cosim
-from cosim.scenario import model
+from cosim.scenario import model, profile_keys
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +45,13 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_key():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
-    sections = (model.Grid, model.Fleet, model.Inverter, model.Profiles, model.Profile)
+    sections = (
+        model.Grid,
+        model.Fleet,
+        model.Inverter,
+        profile_keys.Profiles,
+        profile_keys.Profile,
+    )
     sections += (model.Event, model.Run, model.Limits, model.Record, model.Rooftops)
     keys = {key for section in sections for key in section.model_fields}
     assert [key for key in keys if not re.search(rf"`(\w+\.)?{key}\b", text)] == []

@@ -1,45 +1,42 @@
 """The scenario's keys, their types and their defaults."""
 
 import datetime as dt
-import os
 from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
-    model_validator,
 )
 
 from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
+from cosim.scenario.profile_keys import Profiles
+from cosim.scenario.values import (
+    Label,
+    Name,
+    Names,
+    NotNegative,
+    Number,
+    Positive,
+    PowerFactor,
+    Section,
+    Voltage,
+    Whole,
+    Word,
+    folded,
+    path_text,
+    plain_number,
+    several,
+)
 from cosim.scenario.wording import explain
 from grid.sheets.phases import phase_numbers
 
 
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    return value.item() if getattr(value, "shape", None) == () else value
-
-
-def _word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _several(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
-
-
 def _adopt(value: Any) -> Any:
-    return _word(value) if _word(value) in ("all", "none") else _several(value)
+    return folded(value) if folded(value) in ("all", "none") else several(value)
 
 
 def _with_nodes(value: Any) -> Any:
@@ -71,16 +68,6 @@ def split_address(host: str) -> tuple[str, int]:
     return name.strip("[]"), int(port)
 
 
-Word = BeforeValidator(_word)
-Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Positive = Annotated[Number, Field(gt=0)]
-NotNegative = Annotated[Number, Field(ge=0)]
-PowerFactor = Annotated[Number, Field(gt=0, le=1)]
-Voltage = Annotated[Number, Field(ge=0.5, le=1.5)]
-Label = Whole | str
-Name = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
-Names = Annotated[list[Name], BeforeValidator(_several)]
 Trace = Literal[
     "v_pu",
     "q_mvar",
@@ -96,28 +83,14 @@ Trace = Literal[
 ]
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _fold_keys(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        folded = {_word(key): value for key, value in data.items()}
-        if len(folded) < len(data):
-            raise ValueError("has one key twice, in different letter case")
-        return folded
-
-
 class Grid(Section):
-    source: Annotated[Any, BeforeValidator(_path)] = None
+    source: Annotated[Any, BeforeValidator(path_text)] = None
     load_scale: NotNegative = 1.0
     pv_scale: NotNegative = 1.0
     slack_v_pu: Voltage | None = None
     model: Annotated[Literal["ac", "linear"], Word] = "ac"
     solver: Annotated[Literal["auto", "runpp"], Word] = "auto"
-    phases: Annotated[Literal[1, 3], BeforeValidator(_number)] | None = None
+    phases: Annotated[Literal[1, 3], BeforeValidator(plain_number)] | None = None
     options: dict[str, Any] | None = None
     base_kv: Annotated[Positive, Field(le=1200)] | None = None
     slack_bus: Label | None = None
@@ -149,7 +122,7 @@ class Rooftops(Section):
 
 
 class Fleet(PerInverter):
-    file: Annotated[str, BeforeValidator(_path)] | None = None
+    file: Annotated[str, BeforeValidator(path_text)] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     rooftops: Rooftops | None = None
@@ -163,39 +136,6 @@ class Inverter(PerInverter):
     s_mva: Positive | None = None
     p_mw: NotNegative | None = None
     control: dict[str, Any] | None = None
-
-
-class Profile(Section):
-    file: Annotated[str, BeforeValidator(_path)] | None = None
-    data: Any = None
-    sheet: str | None = None
-    column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
-    columns: dict[str, Label] | None = None
-    scale: Number | Annotated[Literal["peak"], Word] | None = None
-    unit: Annotated[Literal["factor", "mw", "kw", "w"], Word] | None = None
-    interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
-    gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
-    step_s: Positive | None = None
-    time_column: Label | list[Label] | None = None
-    time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Word] | None = None
-    date_order: Annotated[Literal["dmy", "mdy", "ymd"], Word] | None = None
-    timezone: str | None = None
-    decimal: Literal[".", ","] | None = None
-    align: Annotated[Literal["clock", "start"], Word] = "clock"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, value: Any) -> Any:
-        if isinstance(value, dict | cls):
-            return value
-        return {"file": value} if isinstance(value, str | os.PathLike) else {"data": value}
-
-
-class Profiles(Section):
-    pv: Profile | None = None
-    load: Profile | None = None
-    simbench: bool = False
-    opendss: Annotated[Literal["daily", "yearly", "duty"], Word] | None = None
 
 
 class Event(Section):
@@ -231,9 +171,9 @@ class Limits(Section):
 
 
 class Record(Section):
-    traces: Annotated[list[Annotated[Trace, Word]], BeforeValidator(_several)] | None = None
+    traces: Annotated[list[Annotated[Trace, Word]], BeforeValidator(several)] | None = None
     every_s: Positive | None = None
-    buses: Annotated[list[Label], BeforeValidator(_several)] | None = None
+    buses: Annotated[list[Label], BeforeValidator(several)] | None = None
 
 
 class Scenario(Section):
@@ -277,4 +217,4 @@ def as_tables(value: Any, defaults: bool = False) -> Any:
         return {k: as_tables(v, defaults) for k, v in value.items() if v is not None}
     if isinstance(value, list | tuple):
         return [as_tables(item, defaults) for item in value]
-    return _path(value)
+    return path_text(value)

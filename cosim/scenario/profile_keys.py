@@ -1,0 +1,45 @@
+"""The keys under [profiles]."""
+
+import os
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    model_validator,
+)
+
+from cosim.scenario.values import Label, Number, Positive, Section, Word, path_text
+
+
+class Profile(Section):
+    file: Annotated[str, BeforeValidator(path_text)] | None = None
+    data: Any = None
+    sheet: str | None = None
+    column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
+    columns: dict[str, Label] | None = None
+    scale: Number | Annotated[Literal["peak"], Word] | None = None
+    unit: Annotated[Literal["factor", "mw", "kw", "w"], Word] | None = None
+    interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
+    gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
+    step_s: Positive | None = None
+    time_column: Label | list[Label] | None = None
+    time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Word] | None = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"], Word] | None = None
+    timezone: str | None = None
+    decimal: Literal[".", ","] | None = None
+    align: Annotated[Literal["clock", "start"], Word] = "clock"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, value: Any) -> Any:
+        if isinstance(value, dict | cls):
+            return value
+        return {"file": value} if isinstance(value, str | os.PathLike) else {"data": value}
+
+
+class Profiles(Section):
+    pv: Profile | None = None
+    load: Profile | None = None
+    simbench: bool = False
+    opendss: Annotated[Literal["daily", "yearly", "duty"], Word] | None = None

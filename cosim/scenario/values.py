@@ -1,0 +1,56 @@
+"""The kinds of value that a scenario's keys take, and the table that holds them."""
+
+import os
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+
+def plain_number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def folded(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def path_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def several(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+Word = BeforeValidator(folded)
+Number = Annotated[float, BeforeValidator(plain_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(plain_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+PowerFactor = Annotated[Number, Field(gt=0, le=1)]
+Voltage = Annotated[Number, Field(ge=0.5, le=1.5)]
+Label = Whole | str
+Name = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
+Names = Annotated[list[Name], BeforeValidator(several)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        by_key = {folded(key): value for key, value in data.items()}
+        if len(by_key) < len(data):
+            raise ValueError("has one key twice, in different letter case")
+        return by_key
