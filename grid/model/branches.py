@@ -1,5 +1,6 @@
 """Everything that has an admittance, as entries of a matrix over the feeder's points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,15 @@ class Branches(NamedTuple):
     """Whether its active power counts as losses. A shunt's or a source's does not."""
     series_z: np.ndarray
     """For the linear model of a balanced feeder."""
+
+    def matrix_of(self, branch: int) -> np.ndarray:
+        """The numbers of a branch's entries, as its square matrix."""
+        entries = np.arange(*np.searchsorted(self.branch, [branch, branch + 1]))
+        return entries.reshape(math.isqrt(len(entries)), -1)
+
+    def joined_by(self, more: "Branches") -> "Branches":
+        more = more._replace(branch=more.branch + len(self.in_service))
+        return Branches(*map(np.concatenate, zip(self, more, strict=True)))
 
 
 class BranchList:

@@ -73,6 +73,9 @@ class Buses:
     def bus_of_service(self) -> np.ndarray:
         return np.array([gauge.bus for gauge in self.service])
 
+    def service_at(self, bus: int) -> list[Gauge]:
+        return [self.service[k] for k in np.flatnonzero(self.bus_of_service == bus)]
+
     def title(self, gauge: Gauge) -> str:
         """As OpenDSS writes it: "675.1" to ground, and "701.1.2" between two conductors."""
         phases = [self.phase_of_point[k] for k in (gauge.start, gauge.end) if k != GROUND]

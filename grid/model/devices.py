@@ -27,6 +27,16 @@ class Source(NamedTuple):
     held: bool
 
 
+class End(NamedTuple):
+    """Where a branch meets a bus: the rows of its matrix that are phases there."""
+
+    bus: int
+    branch: int
+    rows: Sequence[int]
+    amperes: float
+    """Of a current of 1 p.u."""
+
+
 @dataclass(eq=False)
 class Device:
     """``position`` is 1 or 0 if closed or open, a tap, the steps in service, or a voltage."""
@@ -42,6 +52,11 @@ class Device:
     """The points that are one node while it is closed."""
     setting: Setting | None = None
     source: Source | None = None
+    ends: Sequence[End] = ()
+    """A line's or a transformer's."""
+    tapped_end: int = 0
+    tap_step: float = 0.0
+    """What one tap up adds to that winding's ratio."""
     lowest: float = -math.inf
     highest: float = math.inf
     obstacle: str = ""

@@ -10,6 +10,7 @@ import numpy as np
 from grid.errors import InputError, listing, suggestion
 from grid.model.branches import Branches
 from grid.model.buses import Buses
+from grid.model.controls import Control
 from grid.model.devices import Device, Kind, State
 from grid.model.elements import Element, Generator, OwnProfile
 from grid.model.voltage_law import VoltageLaw
@@ -37,6 +38,9 @@ class Feeder:
     """Storage, machines and equivalents, which no scale changes."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    controls: list[Control] = field(default_factory=list)
+    held_because: str = ""
+    """Why its controls do not act unless the scenario says so, if they do not."""
     has_lengths: bool = True
     ignores_case: bool = False
     """Whether its names are in lower case, and may be written in any."""
