@@ -11,6 +11,8 @@ from grid.flow.kernel import System, injected, solve
 
 GAUGE = np.dtype([("start", np.uint32), ("end", np.uint32), ("per_rated", float)])
 """``per_rated`` is NaN where there is no supply."""
+CONTROL = np.dtype([("position", float), ("is_stuck", bool)], align=True)
+"""A tap or capacitor control is stuck while it wants to go beyond its limit."""
 _TURN = complex(-0.5, math.sqrt(0.75))
 _TOTALS = 2
 
@@ -18,15 +20,16 @@ _TOTALS = 2
 class Readings:
     """A row per tick: each gauge's voltage, each inverter's, the losses and the unbalance."""
 
-    def __init__(self, values: np.ndarray, inverters: int) -> None:
-        self.values, self._inverters = values, inverters
+    def __init__(self, values: np.ndarray, inverters: int, controls: np.ndarray) -> None:
+        self.values, self._inverters, self.controls = values, inverters, controls
 
     @classmethod
-    def empty(cls, rows: int, gauges: int, inverters: int) -> "Readings":
-        return cls(np.full((rows, gauges + inverters + _TOTALS), np.nan), inverters)
+    def empty(cls, rows: int, gauges: int, inverters: int, controls: int = 0) -> "Readings":
+        values = np.full((rows, gauges + inverters + _TOTALS), np.nan)
+        return cls(values, inverters, np.zeros((rows, controls), CONTROL))
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Readings":
-        return Readings(self.values[rows], self._inverters)
+        return Readings(self.values[rows], self._inverters, self.controls[rows])
 
     @property
     def gauge_v(self) -> np.ndarray:

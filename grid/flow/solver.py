@@ -53,6 +53,11 @@ class AcFlow:
             kernel.refactorise(self.system)
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether the kernel alone may solve the next row."""
+        return self._is_warm and not self._reason
+
+    @property
     def v(self) -> np.ndarray:
         """The complex voltage of each point in the last row solved, and then the ground's."""
         return self.system.v[self.layout.place_of_point]
@@ -71,7 +76,7 @@ class AcFlow:
 
     def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
         while start < stop:
-            if self._is_warm and not self._reason:
+            if self.is_compiled:
                 start = solve_rows(self.system, self.meters, start, stop, s_mva, readings.values)
                 if start == stop:
                     return

@@ -1,0 +1,1 @@
+"""Tap changers and switched capacitors, as they act from tick to tick."""

@@ -1,0 +1,118 @@
+"""All of a feeder's controls as tables, and one look at them. The regulators come first."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from grid.compiling import compiled
+from grid.controls.capacitors import CAPACITOR, capacitor_row, wish_of_capacitor
+from grid.controls.probes import Sensing, sensing_of
+from grid.controls.status import STATUS, can_move
+from grid.controls.taps import REGULATOR, regulator_row, wish_of_regulator
+from grid.flow.kernel import System, solve
+from grid.flow.readings import Meters, read
+from grid.model.branches import Branches
+from grid.model.controls import NOTHING, CapacitorControl, Control, Regulator, start_position
+
+ROUNDING_S = 1e-6
+
+
+class Bank(NamedTuple):
+    sensing: Sensing
+    regulators: np.ndarray
+    capacitors: np.ndarray
+    status: np.ndarray
+
+
+def bank_of(controls: Sequence[Control], branches: Branches) -> Bank:
+    regulators = [control for control in controls if isinstance(control, Regulator)]
+    capacitors = [control for control in controls if isinstance(control, CapacitorControl)]
+    probes = [probe for c in regulators for probe in (c.watched, c.local, c.through)]
+    probes += [probe for c in capacitors for probe in (c.watched, c.override, NOTHING)]
+    status = np.zeros(len(controls), STATUS)
+    status[["position", "lowest", "highest", "is_locked"]] = [
+        (start_position(c), c.lowest, c.highest, c.locked) for c in controls
+    ]
+    stop_timers(status)
+    return Bank(
+        sensing_of(probes, branches),
+        np.array([regulator_row(regulator) for regulator in regulators], REGULATOR),
+        np.array([capacitor_row(capacitor) for capacitor in capacitors], CAPACITOR),
+        status,
+    )
+
+
+def stop_timers(status: np.ndarray) -> None:
+    status[["due_s", "next_s", "turn_s", "opened_s"]] = math.inf, math.inf, math.inf, -math.inf
+
+
+@compiled
+def look(bank: Bank, v: np.ndarray, time_s: float) -> bool:
+    """Start and stop each control's timer, for these voltages. True if one is due."""
+    taps, is_due = len(bank.regulators), False
+    for k, status in enumerate(bank.status):
+        if status["is_locked"]:
+            wanted, delay_s = 0.0, 0.0
+        elif k < taps:
+            own = bank.regulators[k]
+            wanted, delay_s = wish_of_regulator(bank.sensing, v, k, own, status, time_s)
+        else:
+            own = bank.capacitors[k - taps]
+            wanted, delay_s = wish_of_capacitor(bank.sensing, v, k, own, status, time_s)
+        status["wanted"] = wanted
+        if not can_move(status):
+            status["due_s"] = math.inf
+            if status["next_s"] <= time_s + ROUNDING_S:
+                status["next_s"] = math.inf
+        elif status["due_s"] == math.inf:
+            status["due_s"] = min(time_s + delay_s, status["next_s"])
+        is_due |= status["due_s"] <= time_s + ROUNDING_S
+    return is_due
+
+
+@compiled
+def note(bank: Bank, row: np.ndarray) -> None:
+    """Fill a row of `Readings.controls`."""
+    for k, status in enumerate(bank.status):
+        row[k]["position"] = status["position"]
+        row[k]["is_stuck"] = status["wanted"] != 0 and not can_move(status)
+
+
+@compiled
+def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    for k in range(len(one)):  # noqa: SIM110 (numba has no generators)
+        if one[k] != other[k]:
+            return False
+    return True
+
+
+@compiled
+def solve_until_due(
+    system: System,
+    meters: Meters,
+    bank: Bank,
+    rows: tuple[int, int],
+    clock_s: tuple[float, float],
+    s_mva: np.ndarray,
+    values: np.ndarray,
+    controls: np.ndarray,
+) -> tuple[int, bool]:
+    """Solve and read rows in turn. ``clock_s`` is the time of row 0, and that between rows.
+
+    Returns the row at which it stopped, and False if that one has no solution.
+    """
+    start, stop = rows
+    for row in range(start, stop):
+        if row > start and _are_equal(s_mva[row], s_mva[row - 1]):
+            for k in range(values.shape[1]):
+                values[row, k] = values[row - 1, k]
+        elif solve(system, s_mva[row], 0):
+            read(system, meters, s_mva[row], values[row])
+        else:
+            return row, False
+        if look(bank, system.v, clock_s[0] + row * clock_s[1]):
+            return row, True
+        note(bank, controls[row])
+    return stop, True

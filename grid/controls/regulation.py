@@ -1,0 +1,150 @@
+"""A power flow with the feeder's controls in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from grid.controls.bank import ROUNDING_S, bank_of, look, note, solve_until_due, stop_timers
+from grid.controls.operations import Operations
+from grid.controls.probes import placed
+from grid.controls.taps import watched_pu
+from grid.flow.readings import Readings
+from grid.flow.solver import AcFlow
+from grid.model.controls import Control, Regulator
+from grid.model.devices import State
+from grid.model.network import network_of
+
+MOST_MOVES = 64
+"""In one tick. A control that hunts without any delay would never end."""
+
+
+class Regulation:
+    """``state`` is what the events have set. The controls' own positions lie over it."""
+
+    def __init__(
+        self, flow: AcFlow, controls: Sequence[Control], operations: Operations | None = None
+    ) -> None:
+        self.flow, self.controls, self._state = flow, controls, flow.network.state
+        self.bank = bank_of(controls, flow.network.feeder.branches)
+        self._sensing, self.status = self.bank.sensing, self.bank.status
+        self.operations = operations or Operations(len(controls))
+        self._is_at_start = True
+        self._take_positions()
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.status["position"].copy()
+
+    def enter(self, state: State, positions: Mapping[int, float], locked: np.ndarray) -> None:
+        """Go on in another state, with some of the controls' devices set by hand."""
+        self._state, self.status["is_locked"] = state, locked
+        for k, position in positions.items():
+            self.status[["position", "due_s", "next_s"]][k] = position, math.inf, math.inf
+        self._take_positions()
+
+    def move_to(self, positions: np.ndarray) -> None:
+        if not np.array_equal(positions, self.status["position"]):
+            self.status["position"] = positions
+            self._take_positions()
+
+    def _take_positions(self) -> None:
+        state = dict(self._state)
+        for control, position in zip(self.controls, self.positions.tolist(), strict=True):
+            device = control.device
+            if isinstance(control, Regulator) and device.kind == "substation":
+                state[device] = state.get(device, device.position) * (1 + position * control.step)
+            elif position != device.position or device in state:
+                state[device] = position
+        if (network := network_of(self.flow.network.feeder, state)) is not self.flow.network:
+            self.flow.change_to(network)
+        self.bank = self.bank._replace(sensing=placed(self._sensing, self.flow.layout, network))
+
+    def _act(self, time_s: float, leaps: bool = False) -> np.ndarray:
+        """Move those that are due. Returns each control's move."""
+        before = self.positions
+        for k in np.flatnonzero(self.status["due_s"] <= time_s + ROUNDING_S).tolist():
+            control, status = self.controls[k], self.status[k]
+            move, next_s = status["wanted"], math.inf
+            if isinstance(control, Regulator):
+                move = np.sign(move) * max(1, int(abs(move) * control.leap * leaps))
+                if move != status["wanted"] and not leaps:
+                    next_s = status["due_s"] + control.tap_delay_s
+            elif move * control.stride < 0:
+                status["opened_s"] = status["due_s"]
+            status["position"] = min(max(before[k] + move, control.lowest), control.highest)
+            status["due_s"] = status["next_s"] = next_s
+        self._take_positions()
+        return np.asarray(self.positions - before)
+
+    def move_on(self, time_s: float, leaps: bool = False) -> bool:
+        """In steady conditions at ``time_s``, make the next move. False if all are at rest."""
+        status, v = self.status, self.flow.system.v
+        stop_timers(status)
+        look(self.bank, v, time_s)
+        if (turning := status["turn_s"] < math.inf).any():
+            status["is_reversed"] ^= turning
+            stop_timers(status)
+            look(self.bank, v, time_s)
+        is_moving = (first_s := status["due_s"].min()) < math.inf
+        if is_moving:
+            self._act(first_s, leaps)
+        stop_timers(status)
+        return bool(is_moving)
+
+    def come_to_rest(self, time_s: float, s_mva: np.ndarray, readings: Readings) -> bool:
+        """For one row of powers, which is then solved. False if they go round in a circle."""
+        seen = set[bytes]()
+        while True:
+            self.flow.solve(0, 1, s_mva, readings)
+            if (key := self.positions.tobytes()) in seen or not self.move_on(time_s, leaps=True):
+                return key not in seen
+            seen.add(key)
+
+    def watched_pu(self, k: int) -> float:
+        """What a regulator sees in the last solution."""
+        bank = self.bank
+        return watched_pu(bank.sensing, self.flow.system.v, k, bank.regulators[k], self.status[k])
+
+    def solve(
+        self,
+        rows: tuple[int, int],
+        clock_s: tuple[float, float],
+        s_mva: np.ndarray,
+        readings: Readings,
+        s_uncontrolled: np.ndarray,
+    ) -> None:
+        """As `Flow.solve`. ``clock_s`` is the time of row 0, and that between rows."""
+        flow, (row, stop) = self.flow, rows
+        if self._is_at_start:
+            own = slice(row, row + 1)
+            self.come_to_rest(clock_s[0] + row * clock_s[1], s_mva[own], readings[own])
+            self._is_at_start = False
+        while row < stop:
+            is_solved = False
+            if flow.is_compiled:
+                arrays = s_mva, readings.values, readings.controls
+                row, is_solved = solve_until_due(
+                    flow.system, flow.meters, self.bank, (row, stop), clock_s, *arrays
+                )
+            if row < stop:
+                if not is_solved:
+                    flow.solve(row, row + 1, s_mva, readings)
+                time_s = clock_s[0] + row * clock_s[1]
+                self.act_on(row, time_s, s_mva, readings, s_uncontrolled[row])
+                row += 1
+
+    def act_on(
+        self, row: int, time_s: float, s_mva: np.ndarray, readings: Readings, conditions: np.ndarray
+    ) -> None:
+        """Make the moves that are due in a row that was just solved, and solve it after each."""
+        is_due = look(self.bank, self.flow.system.v, time_s)
+        for _ in range(MOST_MOVES):
+            if not is_due:
+                break
+            moved = self._act(time_s)
+            readings.values[row] = math.nan
+            self.flow.solve(row, row + 1, s_mva, readings)
+            is_due = look(self.bank, self.flow.system.v, time_s)
+            self.operations.add(moved, self.status["wanted"], conditions)
+        note(self.bank, readings.controls[row])
