@@ -57,6 +57,8 @@ class Primitive:
     steps: int = 0
     windings: list[tuple[float, bool]] = field(default_factory=list)
     """Each one's rated kV, and whether it is a delta."""
+    delta_turn: int = 1
+    """1 if a delta's first winding runs to phase 2, and -1 if to phase 3."""
     volts: np.ndarray | None = None
     """A source's, at 1 p.u."""
 
@@ -154,6 +156,9 @@ class Circuit:
         kvs = np.array(engine.text("kvs").strip("[], ").split(","), float).tolist()
         deltas = [word.strip() == "delta" for word in engine.text("conns").strip("[], ").split(",")]
         transformer.windings = list(zip(kvs, deltas, strict=True))
+        if transformer.kind == "transformer" and deltas[0] != deltas[1]:
+            leads = engine.text("leadlag") in ("lead", "euro")
+            transformer.delta_turn = 1 if deltas[int(kvs[0] < kvs[1])] == leads else -1
         engine.tell("edit", f"{transformer.kind}.{transformer.name}", f"wdg={tapped}")
         least, most = engine.number("mintap"), engine.number("maxtap")
         step = (most - least) / max(engine.number("numtaps"), 1)

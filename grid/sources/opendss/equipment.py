@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from grid.model.branches import BranchList
-from grid.model.devices import Device, Kind, Setting, Source
+from grid.model.devices import Device, End, Kind, Setting, Source
 from grid.model.elements import GROUND, Element
 from grid.sources.opendss.circuit import WOUND, Primitive
 
@@ -24,7 +24,7 @@ class Equipment:
         self.branches, self.devices = BranchList(), list[Device]()
         self.device_of: dict[tuple[str, str], Device] = {}
         """By OpenDSS's class and name."""
-        self.branch_of: dict[tuple[str, str], int] = {}
+        self._branch_of: dict[tuple[str, str], int] = {}
         self._reached = {GROUND}
         lengths = [each.length_km for each in primitives if each.kind == "line"]
         self.has_lengths = bool(np.nansum(lengths) and not np.isnan(lengths).any())
@@ -47,7 +47,7 @@ class Equipment:
             is_lossy=each.kind in ("line", *WOUND)
             or ((each.points[1:] != GROUND).any() and each.kind != "vsource"),
         )
-        self.branch_of[each.kind, each.name] = branch
+        self._branch_of[each.kind, each.name] = branch
         setting = each.y_at and Setting(
             self.branches.entries(branch), partial(_in_pu, each.y_at, to_pu)
         )
@@ -55,6 +55,7 @@ class Equipment:
             self._device("line", each, float(each.enabled), setting).gates = [branch]
         elif each.tap:
             device, tap = self._device("trafo", each, each.position, setting), each.tap
+            device.tapped_end, device.tap_step = tap.winding - 1, tap.step
             if tap.step > 0:
                 device.lowest, device.highest = (
                     round((t - 1) / tap.step, 9) for t in (tap.least, tap.most)
@@ -81,9 +82,20 @@ class Equipment:
             round(position) if math.isclose(position, round(position), abs_tol=1e-6) else position
         )
         device = Device(kind, each.name, None, float(position), buses, setting=setting)
+        if kind in ("line", "trafo"):
+            device.ends = [self.end_of(each, k) for k in range(len(each.points))]
         self.devices.append(device)
         self.device_of[each.kind, each.name] = device
         return device
+
+    def end_of(self, each: Primitive, terminal: int) -> End:
+        point, first = each.points[terminal].max(), terminal * each.points.shape[1]
+        return End(
+            int(self._bus_of_point[point]),
+            self._branch_of[each.kind, each.name],
+            range(first, first + each.phases),
+            _VA_PER_MVA / (self._base_volts[point] or math.inf),
+        )
 
     def tie_loose_points(self, elements: list[Element]) -> None:
         across = np.array([[1, -1], [-1, 1]])

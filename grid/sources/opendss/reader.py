@@ -12,6 +12,7 @@ from grid.errors import InputError, listing
 from grid.model.feeder import Feeder
 from grid.sources.opendss.check import compare_snapshots
 from grid.sources.opendss.circuit import Circuit
+from grid.sources.opendss.controls import Controls, written_controls
 from grid.sources.opendss.engine import Engine, opened
 from grid.sources.opendss.equipment import Equipment
 from grid.sources.opendss.injections import Injections
@@ -20,10 +21,7 @@ from grid.sources.opendss.nominal import Nominal
 from grid.sources.opendss.script import Script
 from grid.sources.opendss.shapes import Shapes
 
-_CONTROLS = (
-    *("RegControl", "CapControl", "StorageController"),
-    *("GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl"),
-)
+_CONTROLS = ("StorageController", "GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
 _TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
 _LOOSER = "set tolerance=1e-7"
 _NEW_CIRCUIT = (
@@ -76,6 +74,7 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
     if script.protection:
         notes.append(f"Protection never operates here: {listing(script.protection)}.")
     limits.check_buses(name, engine.dss.Circuit.NumBuses())
+    is_off = engine.ask("get controlmode").lower() == "off"
     engine.run(_TIGHT)
     solved = script.solve() or (engine.run(_LOOSER) or script.solve())
     if not solved:
@@ -95,9 +94,11 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
     attach_controls(engine, injections.generators)
     shapes = Shapes(engine, injections.shaped)
     notes += _ignored_controls(engine)
+    written = written_controls(engine, circuit)
     tapped = {
-        engine.text("transformer"): round(engine.number("tapwinding"))
-        for _ in engine.each("regcontrol")
+        own.properties["transformer"]: round(own.number("tapwinding"))
+        for own in written
+        if own.kind == "regcontrol"
     }
     circuit.read_elements(tapped)
     circuit.sample_taps()
@@ -107,6 +108,8 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
     injections.on_bases(nominal.base_volts, buses.bus_of_point)
     equipment = Equipment(circuit.primitives, nominal.base_volts, buses.bus_of_point)
     equipment.tie_loose_points(injections.everything)
+    reader = Controls(circuit, equipment, buses, nominal.base_volts)
+    controls = list(reader.of(written))
     if fixed := [load.name for load in injections.loads if not load.scales]:
         notes.append(f"Loads with status=fixed or exempt ignore load_scale: {listing(fixed)}.")
     if injections.jumping:
@@ -124,7 +127,9 @@ def _feeder(name: str, engine: Engine, script: Script) -> Feeder:
         generators=injections.generators,
         others=injections.others,
         notes=notes + nominal.remarks(buses),
-        warnings=warnings,
+        warnings=warnings + reader.warnings,
+        controls=controls,
+        held_because="the script sets controlmode=off" * is_off,
         has_lengths=equipment.has_lengths,
         ignores_case=True,
         own_profiles={kind: partial(shapes.profile, kind) for kind in shapes.kinds},
