@@ -84,7 +84,7 @@ class Admittances:
         """The transformers' matrices, with each tap as near to ``position`` as it goes."""
         with self._lock, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for table in TAPPED:
+            for table in (table for table in TAPPED if len(self.net[table])):
                 rows, own = self.net[table], self._original[table]
                 reach = own.tap_min.astype(float), own.tap_max.astype(float)
                 rows["tap_pos"] = (

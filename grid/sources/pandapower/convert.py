@@ -13,6 +13,7 @@ from grid.model.elements import GROUND
 from grid.model.feeder import Feeder
 from grid.sources.pandapower import three_phases
 from grid.sources.pandapower.admittances import Admittances, has_facts
+from grid.sources.pandapower.controllers import attach_controllers
 from grid.sources.pandapower.elements import ASYMMETRIC, Elements, bus_laws
 from grid.sources.pandapower.equipment import Equipment
 from grid.sources.pandapower.net import Net
@@ -33,6 +34,7 @@ def to_feeder(source: Net, phases: int | None = None) -> Feeder:
         feeder = _in_phases(source) if wants_three and not obstacles else _balanced(source)
     except InputError as error:
         raise InputError(*(f"{source.name}: {problem}" for problem in error.problems)) from error
+    attach_controllers(source, feeder)
     feeder.warnings += [
         f"{source.name} is solved as balanced, since {text} Or set grid.phases = 1."
         for text in obstacles

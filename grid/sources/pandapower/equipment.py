@@ -1,5 +1,6 @@
 """A pandapower network's branches, and the devices that switch and set them."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from grid.errors import InputError, listing
 from grid.model.branches import BranchList
-from grid.model.devices import Device, Setting, Source
+from grid.model.devices import Device, End, Setting, Source
 from grid.sources.pandapower.admittances import TAPPED, Admittances
 from grid.sources.pandapower.net import Net
 
@@ -25,6 +26,7 @@ class Equipment:
         self.sites = len(admittances.point_shunts)
         self._ends = admittances.ends.copy()
         self._bus_in_service = self._net.bus.in_service.to_numpy(bool)
+        self._bus_kv = self._net.bus.vn_kv.to_numpy(float)
         self._add_switches()
         self._add_branches()
         self._add_lines()
@@ -123,6 +125,7 @@ class Equipment:
             device = self._device(
                 "line", "line", line, line.in_service, buses=buses, gates=[branch]
             )
+            device.ends = [self._end(branch, side) for side in (0, 1)]
             if not self._sound[branch]:
                 device.obstacle = f"line {line.Index} has no usable impedance. Complete its data."
 
@@ -132,11 +135,21 @@ class Equipment:
             position = 0 if pd.isna(tap.tap_pos) else tap.tap_pos
             device = self._device("trafo", table, tap, position, setting=setting)
             device.buses = tuple(self._admittances.ends[branches[0]].tolist())
+            sides = ["hv", "mv", "lv"] if table == "trafo3w" else ["hv", "lv"]
+            device.ends = [self._end(branches[0], 0)]
+            device.ends += [self._end(branch, 1) for branch in branches[1 - len(sides) :]]
+            device.tapped_end = sides.index(tap.tap_side) if str(tap.tap_side) in sides else 0
+            device.tap_step = _tap_step(tap)
             if table == "trafo3w" and not self._net.trafo.empty:
                 device.number = None  # the numbers are those of the transformers with two windings
             device.lowest = device.lowest if pd.isna(tap.tap_min) else float(tap.tap_min)
             device.highest = device.highest if pd.isna(tap.tap_max) else float(tap.tap_max)
             device.obstacle, device.remark = _tap_findings(tap, device.name or tap.Index)
+
+    def _end(self, branch: int, side: int) -> End:
+        bus, count = int(self._admittances.ends[branch, side]), self._admittances.conductors
+        amperes = count * 1e3 / (math.sqrt(3) * self._bus_kv[bus])
+        return End(bus, int(branch), range(side * count, (side + 1) * count), amperes)
 
     def _at_tap(self, branches: np.ndarray, position: float) -> np.ndarray:
         tapped = self._admittances.at_tap(position)
@@ -196,6 +209,11 @@ def _shunt_admittance(net: Any, shunt: Any) -> Callable[[float], complex]:
     rows = table[table.id_characteristic == shunt.id_characteristic_table]
     by_step = {row.step: complex(row.p_mw, -row.q_mvar) * ratio for row in rows.itertuples()}
     return lambda step: by_step.get(step, 0j)
+
+
+def _tap_step(tap: Any) -> float:
+    percent, degrees = np.nan_to_num(np.array([tap.tap_step_percent, tap.tap_step_degree], float))
+    return float(percent / 100 * math.copysign(1, math.cos(math.radians(degrees))))
 
 
 def _tap_findings(tap: Any, name: object) -> tuple[str, str]:

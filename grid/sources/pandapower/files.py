@@ -16,7 +16,8 @@ import pandas as pd
 
 from grid.errors import InputError, missing_extra, suggestion
 from grid.sheets.text import read_text
-from grid.sources.pandapower.net import Net, controllers_note
+from grid.sources.pandapower.net import Net
+from grid.sources.pandapower.saved_controllers import of_json, of_texts
 
 
 @contextmanager
@@ -45,16 +46,11 @@ def read_json(path: Path) -> Net:
     with _reading(path.name, "Save it with pandapower.to_json, from version 3.5 or older."):
         document = json.loads(text)
         tables = document.get("_object", document)
-        notes = []
-        # Controllers are not used, and loading them would import their classes.
-        if isinstance(tables, dict) and (saved := tables.pop("controller", None)):
-            rows = json.loads(saved["_object"]) if "_object" in saved else {}
-            if count := len(rows.get("index", rows.get("object", ()))):
-                notes.append(controllers_note(count))
+        saved = tables.pop("controller", None) if isinstance(tables, dict) else None
         net = pp.from_json_string(json.dumps(document), convert=True, drop_invalid_geodata=True)
         if not isinstance(net, pp.pandapowerNet):
             raise TypeError("it holds other JSON")
-        return Net(path.name, net, notes)
+        return Net(path.name, net, controllers=of_json(saved) if saved else [])
 
 
 def is_pandapower_workbook(path: Path) -> bool:
@@ -66,7 +62,7 @@ def read_excel(path: Path) -> Net:
     """What `pandapower.from_excel` does, also for .xls and without loading controllers."""
     with _reading(path.name, "Save it with pandapower.to_excel or to_json."):
         sheets = pd.read_excel(io.BytesIO(path.read_bytes()), sheet_name=None, index_col=0)
-        count = len(sheets.pop("controller", ()))
+        saved = of_texts(sheets.pop("controller", pd.DataFrame()))
         for unused in ("bus_geodata", "line_geodata"):  # the conversion trips over empty ones
             sheets.pop(unused, None)
         if "parameter" in sheets["parameters"]:
@@ -74,7 +70,7 @@ def read_excel(path: Path) -> Net:
         else:
             net = pp.io_utils.from_dict_of_dfs(sheets)
         pp.convert_format(net, drop_invalid_geodata=True)
-        return Net(path.name, net, [controllers_note(count)] if count else [])
+        return Net(path.name, net, controllers=saved)
 
 
 def read_example(name: str, options: dict[str, Any]) -> Net:

@@ -11,6 +11,7 @@ import pandas as pd
 from grid import limits
 from grid.errors import InputError, listing
 from grid.sheets.titled import Label
+from grid.sources.pandapower.saved_controllers import SavedController, of_objects
 
 _NEEDED = {
     "bus": ("vn_kv",),
@@ -44,6 +45,7 @@ class Net:
     notes: list[str] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)
     has_lengths: bool = True
+    controllers: list[SavedController] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.labels = self.labels or self.net.bus.index.tolist()
@@ -102,7 +104,7 @@ class Net:
         """Name what the file holds and the model does not use."""
         net = self.net
         if len(net.get("controller", ())):
-            self.notes.append(controllers_note(len(net.controller)))
+            self.controllers += of_objects(net.controller)
             net.controller = net.controller.iloc[:0]
         if net.gen.in_service.any():
             self.notes.append("Voltage-controlled generators hold their voltage without Q limits.")
@@ -117,10 +119,3 @@ class Net:
         net.user_pf_options = {key: options[key] for key in _MODEL_OPTIONS & set(options)}
         if ignored := sorted(set(options) - _MODEL_OPTIONS):
             self.notes.append(f"The network's power-flow options {listing(ignored)} are ignored.")
-
-
-def controllers_note(count: int) -> str:
-    return (
-        f"The network's pandapower controllers ({count}) are ignored: "
-        "taps and setpoints stay as saved."
-    )

@@ -1,0 +1,66 @@
+"""pandapower's discrete tap and shunt controllers. They have no clock, so they get usual delays."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from grid.errors import InputError, listing
+from grid.model.controls import Band, CapacitorControl, Control, Probe, Quantity
+from grid.model.devices import Device
+from grid.model.feeder import Feeder
+from grid.model.new_controls import control_name, new_regulator
+from grid.sources.pandapower.net import Net
+
+_WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+
+
+def attach_controllers(source: Net, feeder: Feeder) -> None:
+    devices, ignored = {device.origin: device for device in feeder.devices}, Counter[str]()
+    for kind, own in source.controllers:
+        if kind not in _READERS:
+            ignored[kind] += 1
+            continue
+        try:
+            for control in _READERS[kind](source, feeder, devices, own):
+                if any(other.device is control.device for other in feeder.controls):
+                    raise InputError(f"{control.name} has another controller.")
+                feeder.controls.append(control)
+        except (InputError, KeyError, TypeError, ValueError) as error:
+            why = error if isinstance(error, InputError) else f"it has no usable {error}."
+            feeder.warnings.append(f"A {kind} of {source.name} is ignored: {why}")
+    feeder.held_because = "pandapower's controllers act only on request"
+    if ignored:
+        feeder.notes.append(
+            f"The network's pandapower controllers ({ignored.total()}) are ignored, and their "
+            f"setpoints stay as saved: {listing(ignored)}."
+        )
+
+
+def _taps(source: Net, feeder: Feeder, devices: dict[Any, Device], own: Any) -> Iterator[Control]:
+    table = own.get("element") or own.get("trafotable") or "trafo"
+    columns = own.get("element_index", own.get("tid")), own["vm_lower_pu"], own["vm_upper_pu"]
+    for index, low, high in np.broadcast(*columns):
+        device, winding = devices[table, int(index)], _WINDINGS[table].index(own["side"])
+        band = Band(float(low + high) / 2, float(high - low))
+        yield new_regulator(feeder, control_name(feeder, device), device, winding, band)
+
+
+def _shunt(source: Net, feeder: Feeder, devices: dict[Any, Device], own: Any) -> Iterator[Control]:
+    device = devices["shunt", int(own["shunt_index"])]
+    bus = source.net.bus.index.get_loc(int(own["controlled_bus"]))
+    is_reactor = source.net.shunt.q_mvar[device.number] > 0
+    yield CapacitorControl(
+        control_name(feeder, device),
+        device,
+        Quantity.VOLTAGE,
+        Probe(feeder.buses.service_at(bus)),
+        on=own["vm_set_pu"] - own["tol"],
+        off=own["vm_set_pu"] + own["tol"],
+        dead_time_s=0.0,
+        stride=int(own["increment"]) * (-1 if is_reactor else 1),
+    )
+
+
+_READERS = {"DiscreteTapControl": _taps, "DiscreteShuntController": _shunt}
