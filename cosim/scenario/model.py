@@ -13,6 +13,7 @@ from pydantic import (
 
 from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
+from cosim.scenario.device_keys import Capacitor, Regulator
 from cosim.scenario.profile_keys import Profiles
 from cosim.scenario.values import (
     Label,
@@ -78,6 +79,8 @@ Trace = Literal[
     "phase_v_pu",
     "service_v_pu",
     "v_uncontrolled_pu",
+    "taps",
+    "capacitors",
     "losses_mw",
     "objective",
 ]
@@ -91,6 +94,7 @@ class Grid(Section):
     model: Annotated[Literal["ac", "linear"], Word] = "ac"
     solver: Annotated[Literal["auto", "runpp"], Word] = "auto"
     phases: Annotated[Literal[1, 3], BeforeValidator(plain_number)] | None = None
+    regulators: bool | None = None
     options: dict[str, Any] | None = None
     base_kv: Annotated[Positive, Field(le=1200)] | None = None
     slack_bus: Label | None = None
@@ -144,6 +148,8 @@ class Event(Section):
     pv_scale: NotNegative | None = None
     slack_v_pu: Voltage | None = None
     tap_pos: Whole | None = None
+    steps: Annotated[Whole, Field(ge=0)] | None = None
+    locked: bool | None = None
     closed: bool | None = None
     in_service: bool | None = None
     control: dict[str, Any] | None = None
@@ -151,6 +157,8 @@ class Event(Section):
     load: Names | None = None
     substation: Label | None = None
     trafo: Label | None = None
+    regulator: Names | None = None
+    capacitor: Names | None = None
     switch: Label | None = None
     line: Label | tuple[Label, Label] | None = None
 
@@ -186,6 +194,8 @@ class Scenario(Section):
     control: dict[str, Any] = Field(default_factory=dict)
     fleet: Fleet = Fleet()
     inverter: list[Inverter] = Field(default_factory=list)
+    regulator: list[Regulator] = Field(default_factory=list)
+    capacitor: list[Capacitor] = Field(default_factory=list)
     profiles: Profiles = Profiles()
     event: list[Event] = Field(default_factory=list)
     run: Run = Run()

@@ -12,13 +12,14 @@ from agents.registry import PluginError, find_agent, parameters
 from cosim.errors import ScenarioError
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import anchor
+from cosim.scenario.wording import LISTS
 
 
 def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> None:
     """In place. Their paths count from the working directory, or else from ``folder``."""
     keys: dict[str, Any] = {}
     for key, value in overrides.items():
-        is_table = type(value) is dict and "." not in key and key not in ("inverter", "event")
+        is_table = type(value) is dict and "." not in key and key not in LISTS
         keys |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
     control = tables.get("control")
     old_agent = control.get("agent", "") if isinstance(control, dict) else ""
@@ -59,10 +60,10 @@ def _set_key(tables: dict[str, Any], key: str, value: Any) -> None:
     parts = re.sub(r"\[(\d+)\]", r".\1", key.strip()).split(".")
     parts[0] = parts[0].lower()
     table: Any = tables
-    if parts[0] in ("inverter", "event") and len(parts) > 1:
+    if parts[0] in LISTS and len(parts) > 1:
         entries = tables.setdefault(parts[0], [])
         if len(parts) < 3 or not isinstance(entries, list):
-            raise ScenarioError(f"{key}: write it as inverter.NAME.KEY or event[NUMBER].KEY.")
+            raise ScenarioError(f"{key}: write it as {parts[0]}.NAME.KEY or event[NUMBER].KEY.")
         table, parts = _entry(entries, parts, key)
     for part in parts[:-1]:
         part = _spelling(table, part)
@@ -96,5 +97,5 @@ def _entry(entries: list[Any], parts: list[str], key: str) -> tuple[Any, list[st
         return entries[int(name) - 1], rest
     if parts[0] == "event" and name != str(len(entries) + 1):
         raise ScenarioError(f"{key}: the scenario has {len(entries)} events, counted from 1.")
-    entries.append({"name": name} if parts[0] == "inverter" else {})
+    entries.append({"name": name} if parts[0] != "event" else {})
     return entries[-1], rest

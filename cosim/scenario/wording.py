@@ -8,6 +8,9 @@ from pydantic import BaseModel, ValidationError
 
 from grid.errors import suggestion
 
+LISTS = ("inverter", "regulator", "capacitor", "event")
+"""The tables that a scenario may have many of."""
+
 
 def key_name(place: tuple[Any, ...]) -> str:
     """("inverter", 0, "bus") is "inverter[1].bus": entries count from 1, as in the file."""
@@ -22,7 +25,7 @@ def shown(value: Any) -> str:
 
 
 def misplaced(key: str) -> str | None:
-    if key in ("inverter", "event"):
+    if key in LISTS:
         return f"In TOML, a list {key} = [...] must stand above the first [table]."
     return None
 
@@ -58,6 +61,7 @@ def _message(
             for section in _sections(field.annotation)
             if place[-1] in section.model_fields
         ]
+        homes = [name for name in homes if name not in LISTS[1:]] or homes
         if place[-1] in ("agent", "alpha", "gamma", "deadband_pu"):
             homes = ["control"]
         hint = misplaced(place[-1]) or suggestion(place[-1], owner.model_fields)

@@ -1,8 +1,8 @@
 """Events, as the stages of steady settings that lie between them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cosim.study import agent_keys
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs
 from grid.errors import InputError, listing, suggestion
+from grid.model.controls import CapacitorControl, Control, Regulator
 from grid.model.devices import Device, Kind, State
 from grid.model.feeder import Feeder
 from grid.model.network import Network, network_of, topology_of
@@ -21,7 +22,9 @@ _TARGETS = {
     "inverter": ("pv_scale", "in_service", "control"),
     "load": ("load_scale",),
     "substation": ("slack_v_pu",),
-    "trafo": ("tap_pos",),
+    "trafo": ("tap_pos", "locked"),
+    "regulator": ("tap_pos", "locked"),
+    "capacitor": ("steps", "locked"),
     "switch": ("closed",),
     "line": ("in_service",),
 }
@@ -39,6 +42,10 @@ class Stage:
     load_scale: np.ndarray
     pv_scale: np.ndarray
     in_service: np.ndarray
+    locked: np.ndarray
+    """By control."""
+    set_by_hand: Mapping[int, float] = field(default_factory=dict)
+    """The positions that it gives some of the controls, as it begins."""
     cut_off: Sequence[int] = ()
     """The buses that lose their supply as it begins."""
 
@@ -81,6 +88,7 @@ def build_stages(
                         f"{event.at_s:g} s: {listing(feeder.labels[k] for k in cut)}."
                     )
                 if stages[-1].start == tick:
+                    stage.set_by_hand = {**stages[-1].set_by_hand, **stage.set_by_hand}
                     cut = np.r_[stages.pop().cut_off, cut].astype(int)
                 stage.cut_off = [bus for bus in cut.tolist() if tick and not supplied[bus]]
                 stages.append(stage)
@@ -108,15 +116,32 @@ class _Builder:
             np.array([grid.load_scale if load.scales else 1.0 for load in feeder.loads]),
             np.full(len(inverters), grid.pv_scale),
             np.ones(len(inverters), bool),
+            np.array([control.locked for control in feeder.controls], bool),
         )
 
     def apply(self, event: model.Event, key: str, tick: int, happens: bool) -> Stage:
         _check_pairs(event)
-        old = self.stage
+        old, controls = self.stage, self._feeder.controls
+        positions = self._positions_set_by(event)
+        by_hand = {
+            k: positions[control.device]
+            for k, control in enumerate(controls)
+            if control.device in positions and control.device.kind != "substation"
+        }
+        locked, named = old.locked.copy(), self._controls_named_by(event)
+        if event.locked is not None:
+            locked[named] = event.locked
+        for k in named:
+            is_tap = isinstance(controls[k], Regulator)
+            if (position := event.tap_pos if is_tap else event.steps) is not None:
+                _check_range("tap_pos" if is_tap else "steps", position, controls[k])
+                by_hand[k] = position
         stage = replace(
             old,
             start=tick,
-            state={**old.state, **self._positions_set_by(event)},
+            state={**old.state, **positions},
+            locked=locked,
+            set_by_hand=by_hand,
             load_scale=old.load_scale.copy(),
             pv_scale=old.pv_scale.copy(),
             in_service=old.in_service.copy(),
@@ -149,8 +174,37 @@ class _Builder:
             )
         return [k for k, name in enumerate(names) if name in wanted]
 
+    def _names(self, kind: type[Control]) -> list[str]:
+        return [control.name for control in self._feeder.controls if isinstance(control, kind)]
+
+    def _controls_named_by(self, event: model.Event) -> list[int]:
+        """Without a name, an event locks or releases them all."""
+        controls, taps = self._feeder.controls, self._names(Regulator)
+        banks, wanted = self._names(CapacitorControl), event.capacitor or []
+        if event.locked is None:  # a bank without a control can be set too
+            wanted = [name for name in wanted if {name, self._feeder.spelling(name)} & set(banks)]
+        named = self._positions(event.regulator or [], taps, "regulator")
+        named += [len(taps) + k for k in self._positions(wanted, banks, "capacitor control")]
+        if event.locked is None:
+            return named
+        if event.trafo is not None:
+            device = self._feeder.find_device("trafo", event.trafo)
+            named += [k for k, control in enumerate(controls) if control.device is device]
+        elif not named:
+            named = list(range(len(controls)))
+        if not named:
+            raise InputError("there is no control to lock or release. Add a [[regulator]].")
+        return named
+
     def _positions_set_by(self, event: model.Event) -> dict[Device, float]:
         positions = {}
+        for name in event.capacitor or () if event.steps is not None else ():
+            if not {name, self._feeder.spelling(name)} & set(self._names(CapacitorControl)):
+                device = self._feeder.find_device(
+                    "capacitor", int(name) if name.isdecimal() else name
+                )
+                _check_range("steps", event.steps or 0, device)
+                positions[device] = float(event.steps or 0)
         if event.slack_v_pu is not None:
             positions = self._substations(event.substation, event.slack_v_pu)
         for kind, action in _DEVICE_ACTIONS.items():
@@ -160,8 +214,7 @@ class _Builder:
             device = self._feeder.find_device(kind, wanted)
             if device.obstacle:
                 raise InputError(device.obstacle)
-            if not device.lowest <= position <= device.highest:
-                raise InputError(f"{action} must lie from {device.lowest:g} to {device.highest:g}.")
+            _check_range(action, position, device)
             self._findings.notes += filter(None, [device.remark])
             positions[device] = float(position)
         return positions
@@ -172,6 +225,11 @@ class _Builder:
         return {device: v_pu for device in self._feeder.devices if device.kind == "substation"}
 
 
+def _check_range(key: str, position: float, of: Device | Control) -> None:
+    if not of.lowest <= position <= of.highest:
+        raise InputError(f"{key} must lie from {of.lowest:g} to {of.highest:g}.")
+
+
 def _check_pairs(event: model.Event) -> None:
     given = {key for key, value in event if value is not None}
     if not given & set(_ACTIONS):
@@ -179,7 +237,7 @@ def _check_pairs(event: model.Event) -> None:
     for target, actions in _TARGETS.items():
         if target in given and not given & set(actions):
             raise InputError(f"{target} goes with {' or '.join(actions)}. Add that.")
-    for action in given & {"tap_pos", "closed", "in_service"}:
+    for action in given & {"tap_pos", "steps", "closed", "in_service"}:
         targets = [target for target, actions in _TARGETS.items() if action in actions]
         if not given & set(targets):
             raise InputError(f"{action} needs to know which: add {' or '.join(targets)}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from cosim.errors import ScenarioError
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft, validate
 from cosim.scenario.model import Scenario
-from cosim.study.events import build_stages
+from cosim.study.clock import Clock
+from cosim.study.controls import with_controls
+from cosim.study.events import Stage, build_stages
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
 from cosim.study.profiles import read_profiles
@@ -53,6 +56,19 @@ class Study:
         """The most ticks that any inverter takes from a voltage to the end of its answer."""
         return max(inverter.plan.period + inverter.delay for inverter in self.inverters)
 
+    @cached_property
+    def is_regulated(self) -> bool:
+        """Whether a tap or capacitor control ever acts, or an event sets one."""
+        return _are_regulated(self.timeline.stages)
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(self.window.start)
+
+    def clock_s(self, tick: int) -> float:
+        """Seconds since the first day's midnight."""
+        return self.clock.first_s + tick * self.step_s
+
     def new_flow(self, network: Network) -> Flow:
         grid, terminals = self.scenario.grid, self.timeline.terminals
         if grid.model == "linear":
@@ -60,7 +76,9 @@ class Study:
         return AcFlow(network, terminals, by_reference=grid.solver == "runpp")
 
     def new_readings(self, rows: int) -> Readings:
-        return Readings.empty(rows, len(self.feeder.buses.gauges), len(self.inverters))
+        return Readings.empty(
+            rows, len(self.feeder.buses.gauges), len(self.inverters), len(self.feeder.controls)
+        )
 
 
 def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -82,6 +100,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
     every = findings.ticks(scenario.record.every_s, scenario.run.step_s, "record.every_s") or 1
     feeder, inverters = _feeder(scenario, findings), []
     if feeder is not None:
+        feeder = with_controls(scenario, feeder, findings)
         with findings.under("fleet.adopt"):
             inverters = build_fleet(scenario, feeder, specs, findings)
             if not (inverters or scenario.inverter or findings.has_problems_under("fleet.")):
@@ -106,10 +125,16 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         findings.problems.append(
             f'grid.model: the linear model has no {reason}, and {feeder.name} has. Use "ac".'
         )
-    if grid.solver == "runpp" and feeder.reference is None:
+    elif grid.model == "linear" and _are_regulated(stages):
         findings.problems.append(
-            f'grid.solver: "runpp" is for balanced networks, and {feeder.name} has phases. Remove '
-            f"it."
+            'grid.model: the linear model has no tap or capacitor controls. Use "ac", or set '
+            "grid.regulators = false."
+        )
+    if grid.solver == "runpp" and feeder.reference is None:
+        has = "a capacitor of the scenario's" if feeder.balanced else "phases"
+        findings.problems.append(
+            f'grid.solver: "runpp" is for balanced networks as they are saved, and {feeder.name} '
+            f"has {has}. Remove it."
         )
     unseen = set(feeder.buses.latent)
     for stage in stages if unseen else ():
@@ -137,6 +162,15 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         varying,
         every,
         buses,
+    )
+
+
+def _are_regulated(stages: list[Stage]) -> bool:
+    controls = stages[0].feeder.controls
+    return any(
+        not stage.locked.all()
+        or any(controls[k].device not in stage.state for k in stage.set_by_hand)
+        for stage in stages
     )
 
 

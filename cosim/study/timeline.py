@@ -55,7 +55,8 @@ class Timeline:
         self._capabilities: dict[int, np.ndarray] = {}
         self._changes = sorted({tick for i in inverters for tick in i.plan.phases})
         self._width = 1
-        self._cached: tuple[Stage, Any, np.ndarray] | None = None
+        self._cached: tuple[Stage, Any] | None = None
+        self._supplied: dict[int, np.ndarray] = {}
 
     def _add_source(self, profile: Profile, offset_s: float) -> dict[str | None, int]:
         column: dict[str | None, int] = {
@@ -166,8 +167,12 @@ class Timeline:
                 ceiling[:, k] = np.clip(most, 0, ceiling[:, k])
         return Offer(p, floor, ceiling)
 
+    def last_change(self, tick: int) -> int:
+        """The tick from which the agents' settings hold."""
+        return self._changes[bisect_right(self._changes, tick) - 1]
+
     def capabilities(self, stage: Stage) -> np.ndarray:
-        tick = self._changes[bisect_right(self._changes, stage.start) - 1]
+        tick = self.last_change(stage.start)
         if tick not in self._capabilities:
             each = [tuple(i.capability_under(i.plan.spec_at(tick))) for i in self._inverters]
             self._capabilities[tick] = np.array(each, CAPABILITY)
@@ -179,13 +184,12 @@ class Timeline:
 
     def supplied(self, stage: Stage) -> np.ndarray:
         """By inverter."""
-        return self._of_stage(stage)[1]
+        if stage.start not in self._supplied:
+            self._supplied[stage.start] = supplied_inverters(stage.topology, self.terminals)
+        return self._supplied[stage.start]
 
     def demand(self, stage: Stage) -> Any:
         """The matrix that turns a row of factors into the terminals' powers, but the inverters'."""
-        return self._of_stage(stage)[0]
-
-    def _of_stage(self, stage: Stage) -> tuple[Any, np.ndarray]:
         if self._cached is None or self._cached[0] is not stage:
             of = self.terminals.element
             scale = np.r_[stage.load_scale, np.ones(len(self._elements) - len(self._loads))]
@@ -196,8 +200,8 @@ class Timeline:
             values = np.r_[self._nominal.real * scale[of], 1j * self._nominal.imag * q_scale[of]]
             places = np.r_[self._p_column[of], q_column[of]], np.tile(np.arange(len(of)), 2)
             demand = sparse.csr_array((values, places), (self._width, len(self.terminals)))
-            self._cached = stage, demand, supplied_inverters(stage.topology, self.terminals)
-        return self._cached[1:]
+            self._cached = stage, demand
+        return self._cached[1]
 
     def conditions(
         self, stage: Stage, ticks: np.ndarray, p_mw: dict[int, float] | None = None
