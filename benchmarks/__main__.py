@@ -19,6 +19,7 @@ BENCHMARKS = (
     "paper",
     "public_feeders",
     "inverter_controls",
+    "regulators",
 )
 PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench", "psutil")
 

@@ -114,3 +114,25 @@ def with_pv_systems(master: Path, count: int, kw: float, control: str, *more: st
     ]
     (path := master.with_name("with_pv_systems.dss")).write_text("\n".join(lines), "utf-8")
     return path
+
+
+def positions(dss: Any) -> dict[str, float]:
+    """Each RegControl's tap, and the steps in service of each CapControl's bank."""
+    found = {control.Name(): control.TapNumber() for control in dss.RegControls}
+    for control in dss.CapControls:
+        dss.Capacitors.Name(control.Capacitor())
+        found[control.Name()] = sum(dss.Capacitors.States())
+    return found
+
+
+def in_time(dss: Any, load_scale: np.ndarray, step_s: float = 1.0) -> pd.DataFrame:
+    """`positions` at each step of OpenDSS's time mode, from rest under the first load."""
+    dss.Solution.LoadMult(load_scale[0])
+    dss.Solution.Solve()
+    dss.Text.Command(f"set mode=time stepsize={step_s} number=1 controlmode=time")
+    rows = [positions(dss)]
+    for scale in load_scale[1:]:
+        dss.Solution.LoadMult(scale)
+        dss.Solution.Solve()
+        rows.append(positions(dss))
+    return pd.DataFrame(rows)

@@ -21,14 +21,17 @@ class ObjectiveTrace:
         self._study = study
         self._stage: Stage | None = None
         self._laws: list[Law] = []
+        self._laws_from = -1
 
     def __call__(self, block: Block) -> np.ndarray:
         terminals = self._study.timeline.terminals
         if not self._study.feeder.balanced:
             return np.full((len(block), 1), np.nan)
+        if (tick := self._study.timeline.last_change(block.start)) != self._laws_from:
+            self._laws_from = tick
+            self._laws = [law_of(inverter, tick) for inverter in self._study.inverters]
         if block.stage is not self._stage:
             self._stage = block.stage
-            self._laws = [law_of(inverter, block.start) for inverter in self._study.inverters]
             self._flow = LinearFlow(block.stage.network, terminals)
         q = block.inverters.q_mvar
         if any(law.kind == "unknown" for law in self._laws):

@@ -1,10 +1,12 @@
 """The traces that a run can record: each one's columns, and how it is taken from a block."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from cosim.recording.devices import are_taps
 from cosim.recording.objective import ObjectiveTrace
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
@@ -28,6 +30,8 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
         "bus_v_pu": _bus_means(study),
         "phase_v_pu": _gauges(study, buses.phases),
         "service_v_pu": _gauges(study, buses.service),
+        "taps": _positions(study, are_taps(study)),
+        "capacitors": _positions(study, ~are_taps(study)),
         "losses_mw": Signal(["losses_mw"], lambda block: block.controlled.losses_mw[:, None]),
         "objective": Signal(["objective"], ObjectiveTrace(study)),
     }
@@ -40,7 +44,13 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
         # F costs a call per inverter and tick while q keeps moving, so then it is on request.
         has_objective = buses.balanced and not study.varying
         wanted = [name for name in signals if name != "objective" or has_objective]
-    return {name: signals[name] for name in (stored_as.get(name, name) for name in wanted)}
+    stored = (stored_as.get(name, name) for name in wanted)
+    return {n: signals[n] for n in stored if signals[n].columns or n not in ("taps", "capacitors")}
+
+
+def _positions(study: Study, chosen: np.ndarray) -> Signal:
+    names = [control.name for control in compress(study.feeder.controls, chosen)]
+    return Signal(names, lambda block: block.controlled.controls["position"][:, chosen])
 
 
 def _places(study: Study, gauges: list[Gauge]) -> list[list[int]]:

@@ -6,20 +6,22 @@ import numpy as np
 import pandas as pd
 
 from cosim.analysis.settling import classify, classify_noisy
+from cosim.recording.devices import DeviceTally, are_taps
 from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
 from cosim.recording.hunting import HuntingDetector
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import VoltageTally
-from cosim.study.prepare import Study
 from cosim.tick.block import Block
+from cosim.tick.plant import Plant
 
 BUCKETS = 400
 
 
 class Statistics:
-    def __init__(self, study: Study) -> None:
-        self._study, inverters = study, study.inverters
+    def __init__(self, plant: Plant) -> None:
+        self._study = study = plant.study
+        inverters = study.inverters
         self.ticks = 0
         count, self._s_mva = len(inverters), study.timeline.s_mva
         self._noise_pu = max(inverter.noise_pu for inverter in inverters)
@@ -31,6 +33,8 @@ class Statistics:
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)
         self.uncontrolled = VoltageTally(study, edges, self._end_ticks)
+        self._devices = DeviceTally(study, edges, plant.controlled.operations)
+        self._devices_bare = DeviceTally(study, edges, plant.uncontrolled.operations)
         self._v, self._v_bare, self._q_min, self._q_max, self._curtailed = (
             Envelope(edges, count) for _ in range(5)
         )
@@ -51,6 +55,8 @@ class Statistics:
         )
         self.controlled.add(start, block.controlled)
         self.uncontrolled.add(start, block.uncontrolled)
+        self._devices.add(start, block.controlled)
+        self._devices_bare.add(start, block.uncontrolled)
         self._effort.add(block)
         self._v.add(start, v)
         self._v_bare.add(start, v_bare)
@@ -104,9 +110,13 @@ class Statistics:
             "hunting_episode_count": self._hunting.count,
             "hunting_episodes": self._hunting.episodes(step_s),
             "with_control": self.controlled.summary()
+            | self._devices.summary()
             | effort
             | {"time_hunting_s": self._hunting.ticks * step_s},
-            "without_control": self.uncontrolled.summary() | idle | {"time_hunting_s": 0.0},
+            "without_control": self.uncontrolled.summary()
+            | self._devices_bare.summary()
+            | idle
+            | {"time_hunting_s": 0.0},
         }
 
     def by_inverter(self) -> dict[str, np.ndarray]:
@@ -138,3 +148,16 @@ class Statistics:
             feeder[f"{name}_low"] = tally.envelope.low[:rows, 0]
             feeder[f"{name}_high"] = tally.envelope.high[:rows, 1]
         return pd.DataFrame(own), pd.DataFrame(feeder)
+
+    def device_overview(self) -> pd.DataFrame:
+        """Each control's lowest and highest position in each stretch of time."""
+        rows, names = self._v.filled, self._devices.names
+        columns = {
+            "time_s": np.repeat(self._v.edges[:rows] * self._study.step_s, len(names)),
+            "name": np.tile(names, rows).astype(str),
+            "is_tap": np.tile(are_taps(self._study), rows),
+        }
+        for prefix, tally in (("", self._devices), ("uncontrolled_", self._devices_bare)):
+            columns[f"{prefix}low"] = tally.envelope.low[:rows].ravel()
+            columns[f"{prefix}high"] = tally.envelope.high[:rows].ravel()
+        return pd.DataFrame(columns)

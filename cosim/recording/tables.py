@@ -22,6 +22,7 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
         "phases": _phases(study, statistics),
         "inverters": _inverters(study, statistics, last),
         "overview": overview,
+        "device_overview": statistics.device_overview(),
         "feeder_overview": feeder_overview,
     }
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cosim.reporting.words import layout, number, span
+from grid.errors import listing
 
 HEADLINES = {
     "stable": "STABLE: the inverters will settle.",
@@ -39,6 +40,10 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ]
     if drivers := list(s["critical_inverters"].items())[:5]:
         rows.append(("Critical mode", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
+    for kind in ("taps", "capacitors"):
+        if s[kind]:
+            positions = (f"{name} {position:g}" for name, position in s[kind].items())
+            rows.append((f"{kind.capitalize()} at rest", listing(positions, 12)))
     bare = span(s["v_min_uncontrolled_pu"], s["v_max_uncontrolled_pu"])
     rows.append(("Voltage at rest", f"{span(s['v_min_pu'], s['v_max_pu'])}; {bare} uncontrolled"))
     return rows

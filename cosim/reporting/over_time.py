@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cosim.reporting.style import COLOURS, GREY, INK, PALE, RED, short, styled
+from cosim.reporting.time_axis import time_axis
 from cosim.results.record import Record
 
 
@@ -76,12 +77,10 @@ def _draw(
 ) -> list[float]:
     """Returns the values of q that the scale must hold. A gid is a rank and a legend entry."""
     summary, inverters = result.summary, result._table("inverters")
-    span_s = summary["steps"] * summary["step_s"]
-    unit, size = ("h", 3600) if span_s > 10_000 else ("min", 60) if span_s > 1000 else ("s", 1)
-    time = result._table("feeder_overview").time_s.to_numpy() / size
+    axis = time_axis(summary)
+    time = axis.at(result._table("feeder_overview").time_s)
     thinned = len(time) < summary["steps"]
-    bottom.set_xlabel(f"Time ({unit})" + (f" from {summary['start']}" if summary["start"] else ""))
-    bottom.set_xlim(0, time[-1] or span_s / size)
+    axis.label(bottom, 10 // len(bottom.figure.axes) * 2)
     scale = inverters.s_mva.to_numpy() if per_rating else 1.0
     v = signal(result, "v_low"), signal(result, "v_high")
     q = signal(result, "q_low") / scale, signal(result, "q_high") / scale
@@ -121,7 +120,7 @@ def _draw(
         top.autoscale_view(scalex=False)
     for time_s in summary["events"][:50]:
         for panel in (top, bottom):
-            panel.axvline(time_s / size, color=INK, lw=0.5, gid="6event")
+            panel.axvline(axis.at(time_s), color=INK, lw=0.5, gid="6event")
 
     reach = [min(q[0].min(), 0.0), max(q[1].max(), 0.0)]
     nearest = (capacity if reach[1] >= -reach[0] else -floor)[:, shown].min()

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from cosim.errors import ScenarioError
 from cosim.reporting import analysis_text, curves, feeder
 from cosim.reporting import run_text as text
+from cosim.reporting.devices import positions_over_time
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import as_svg, save
 from cosim.reporting.words import duration
@@ -93,6 +94,9 @@ def _single(result: Record) -> str:
             "time": over_time([result], [""]),
             "curves": curves.on_curves(result),
         }
+    own = summary["with_control"]
+    if images and (own["tap_operations_by_device"] or own["capacitor_operations_by_device"]):
+        images["devices"] = positions_over_time(result)
     if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
         images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)

@@ -71,6 +71,7 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
     if most := list(s["most_curtailed"].items())[:4]:
         rows.append(("Most curtailed", ", ".join(f"{n} {100 * share:.3g} %" for n, share in most)))
+    rows += device_facts(s)
     own = s["with_control"]
     if (share := (own["low_sun_mvarh"] or 0) / (own["reactive_energy_mvarh"] or 1)) > 0.005:
         beyond = "is more than IEEE 1547 asks at low sun; fleet.night_vars = false leaves it out"
@@ -80,6 +81,36 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     reasons = "; ".join(f"{why}: {counted(n, 'tick')}" for why, n in s["runpp_ticks"].items())
     rows.append(("Solver", s["solver"] + (f" ({reasons})" if reasons else "")))
     return rows + locality_facts(s)
+
+
+def device_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    own, bare, rows = summary["with_control"], summary["without_control"], []
+    counts = [
+        (count, bare[key][name], name)
+        for key in ("tap_operations_by_device", "capacitor_operations_by_device")
+        for name, count in own[key].items()
+    ]
+    if busy := [f"{n} {a:,} ({b:,})" for a, b, n in sorted(counts, key=lambda c: -c[0]) if a or b]:
+        rows.append(("Operations (without)", listing(busy, 6)))
+    if stuck := own["time_at_tap_limit_s"]:
+        rows.append(
+            ("At its tap limit", listing(f"{n} for {duration(t)}" for n, t in stuck.items()))
+        )
+    if names := [name for name in bare["hunting_devices"] if name not in own["hunting_devices"]]:
+        rows.append(("Hunts without control", listing(names)))
+    return rows
+
+
+def device_advice(summary: dict[str, Any]) -> list[str]:
+    if not (names := summary["with_control"]["hunting_devices"]):
+        return []
+    alone = set(names) <= set(summary["without_control"]["hunting_devices"])
+    return [
+        f"{listing(names)} {'hunts' if len(names) == 1 else 'hunt'}: to and fro in steady "
+        f"conditions, {'also' if alone else 'but not'} without the inverters' control. Make a "
+        "regulator's band_pu wider than one tap, or a capacitor's on and off further apart than "
+        "one step moves what it measures."
+    ]
 
 
 def locality_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -119,6 +150,9 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
             cells["Curtailed"] = f"{own['curtailed_mwh']:.4g} MWh, {100 * share:.3g} %"
         if summary["with_control"]["trips"]:
             cells["Trips"] = f"{own['trips']:,}"
+        for kind in ("tap", "capacitor"):
+            if own[f"{kind}_operations_by_device"]:
+                cells[f"{kind.capitalize()} operations"] = f"{own[f'{kind}_operations']:,}"
         if summary["phases"] == 3:
             cells["Lowest and highest at"] = f"{own['v_min_at']} and {own['v_max_at']}"
             cells["Largest unbalance"] = f"{100 * own['max_unbalance']:.2f} %"
@@ -138,6 +172,7 @@ def advice(summary: dict[str, Any]) -> list[str]:
     prediction = summary["prediction"] or {"advice": [], "voltage_advice": []}
     calm = summary["status"] in ("converged", "tracking") and not summary["hunting_episode_count"]
     sentences = [] if calm else list(prediction["advice"])
+    sentences = device_advice(summary) + sentences
     if not sentences and summary["status"] == "oscillating":
         gamma = prediction.get("gamma3_recommended")
         sentences.append(

@@ -16,7 +16,7 @@ from cosim.results.migration import upgraded_summary
 from cosim.scenario.model import Trace
 
 FORMAT_VERSION = 2
-TABLES = ("buses", "phases", "inverters", "overview", "feeder_overview")
+TABLES = ("buses", "phases", "inverters", "overview", "feeder_overview", "device_overview")
 _OURS = (
     *(f"{name}.parquet" for name in (*get_args(Trace), *TABLES)),
     *("summary.json", "scenario.toml", "report.html", "plot.png"),

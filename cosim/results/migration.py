@@ -12,8 +12,16 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """``format_version`` stays, and tells which files the folder has."""
     if summary["format_version"] == 1:
         summary |= {"phases": 1, "service_is_phase": True, "swing_mw": 0.0, "most_curtailed": {}}
+        if summary["prediction"]:
+            summary["prediction"] |= {"taps": {}, "capacitors": {}, "trial": None}
         for run in (summary["with_control"], summary["without_control"]):
-            run |= _NEW_TOTALS | {"max_unbalance": 0.0}
+            run |= _NEW_TOTALS | {
+                "max_unbalance": 0.0,
+                "hunting_devices": [],
+                "time_at_tap_limit_s": {},
+            }
+            for kind in ("tap", "capacitor"):
+                run |= {f"{kind}_operations": 0, f"{kind}_operations_by_device": {}}
             for end in ("min", "max"):
                 bus = run[f"v_{end}_bus"]
                 run[f"v_{end}_at"] = None if bus is None else str(bus)

@@ -104,6 +104,23 @@ class Record:
         return self._trace("service_v_pu")
 
     @property
+    def taps(self) -> pd.DataFrame:
+        """Each regulator's tap number."""
+        return self._positions("taps", "tap")
+
+    @property
+    def capacitors(self) -> pd.DataFrame:
+        """The steps in service, for each capacitor control."""
+        return self._positions("capacitors", "capacitor")
+
+    def _positions(self, name: str, kind: str) -> pd.DataFrame:
+        if self.summary["with_control"][f"{kind}_operations_by_device"]:
+            return self._trace(name)
+        if traces := self.summary["traces"]:
+            return self._trace(traces[0]).iloc[:, :0]
+        return pd.DataFrame(index=pd.Index([], float, name="time_s"))
+
+    @property
     def losses_mw(self) -> pd.Series:
         return self._trace("losses_mw")["losses_mw"]
 

@@ -72,7 +72,7 @@ class Run:
         verify_locality: bool = False,
     ) -> None:
         self._study, self._folder = study, folder
-        self._statistics, self._traces = Statistics(study), Traces(study, folder)
+        self._traces = Traces(study, folder)
         _check_size(study, 0 if folder else self._traces.planned_values, verify_locality)
         self._prediction: dict[str, Any] | None = None
         self._optimum: np.ndarray | None = None
@@ -84,6 +84,7 @@ class Run:
         self._replay = Replay(study) if verify_locality else None
         self._evidence: dict[str, Any] = {"wiring": None, "replay": None}
         self._plant = Plant(study, self._record)
+        self._statistics = Statistics(self._plant)
         self._tables = as_tables(study.scenario, defaults=True)
         self._tables["run"].pop("duration_s", None)
         self._tables["run"]["steps"] = study.steps
@@ -145,7 +146,7 @@ class Run:
 
     def _summary(self, error: str | None) -> dict[str, Any]:
         study, ticks = self._study, self._statistics.ticks
-        complete, by_runpp = ticks == study.steps, dict(self._plant.runpp_rows)
+        complete, by_runpp = ticks == study.steps, dict(self._plant.controlled.reference_rows)
         solver = "tuned + runpp" if by_runpp else "tuned"
         if study.scenario.grid.model == "linear":
             solver = "linear"
@@ -153,8 +154,7 @@ class Run:
             solver = "runpp"
         prediction = self._prediction and dict(self._prediction)
         notes = prediction.pop("notes") if prediction else study.findings.notes
-        if prediction:
-            del prediction["warnings"]
+        predicted = prediction.pop("warnings") if prediction else []
         summary = {
             "format_version": on_disk.FORMAT_VERSION,
             "scenario": study.name,
@@ -182,7 +182,7 @@ class Run:
             "prediction": prediction,
             **self._evidence,
             "traces": self._traces.names,
-            "warnings": study.findings.warnings,
+            "warnings": list(dict.fromkeys(study.findings.warnings + predicted)),
             "notes": notes,
             "versions": _versions(),
         }

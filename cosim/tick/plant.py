@@ -4,9 +4,7 @@ Ticks are taken in blocks. What does not depend on the agents is worked out for 
 beforehand, and what is only recorded is worked out afterwards, so little is left per tick.
 """
 
-import contextlib
 import math
-from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,12 +14,11 @@ from cosim.errors import RunError
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Rows
+from cosim.tick.grid_run import GridRun
 from cosim.tick.interrupts import uninterrupted
 from grid.compiling import compiled
 from grid.errors import PowerFlowError
-from grid.flow.solver import AcFlow, Flow
 from grid.model.capability import deliver
-from grid.model.network import Network
 
 BLOCK_VALUES = 2**16
 """Small enough to stay in the processor's cache, unless that leaves under `BLOCK_ROWS` ticks."""
@@ -55,8 +52,7 @@ class Plant:
         self.tick = 0
         self._sink = sink
         self._row = self._rows = 0
-        self._network: Network | None = None
-        self._flows: list[Flow] = []
+        self.controlled, self.uncontrolled = GridRun(study), GridRun(study)
         inverters = study.inverters
         self._delays = np.array([inverter.delay for inverter in inverters])
         self._first_terminal = study.timeline.terminals.first_of_inverter
@@ -88,7 +84,7 @@ class Plant:
             self._s[row],
         )
         try:
-            self._flows[0].solve(row, row + 1, self._s, block.controlled)
+            self.controlled.solve(row, row + 1, self._s, block.controlled, block.s_uncontrolled)
         except PowerFlowError:
             raise self._divergence() from None
         v = self._v_pu[row]
@@ -110,11 +106,6 @@ class Plant:
                 BLOCK_VALUES // (len(study.feeder.buses.gauges) + len(timeline.terminals)),
             )
             rows = min(most, timeline.end_of(stage, study.steps) - self.tick)
-        if (network := stage.network) is not self._network:
-            self._network = network
-            for flow in self._flows:
-                flow.change_to(network)
-            self._flows = self._flows or [study.new_flow(network) for _ in range(2)]
         s, offer = timeline.conditions(stage, np.arange(self.tick, self.tick + rows), p_mw)
         own = Rows(*offer, *np.zeros((len(Rows._fields) - len(offer), *offer.p_mw.shape)))
         for k, sigma, generator in self._noise:
@@ -123,6 +114,8 @@ class Plant:
         self._block = Block(
             self.tick, stage, own, s, study.new_readings(rows), study.new_readings(rows)
         )
+        self.controlled.open_block(self.tick, stage, self._block.controlled)
+        self.uncontrolled.open_block(self.tick, stage, self._block.uncontrolled)
         self._s, self._v_pu = s.copy(), self._block.v_pu
         self._disturbed = bool(self._noise) or not timeline.supplied(stage).all()
         self._rows = rows
@@ -131,38 +124,17 @@ class Plant:
         """Hand over the rows solved so far, with the same ticks solved without control."""
         if self._row and self._sink:
             block = self._block.part(slice(self._row))
-            self._solve_uncontrolled(block)
+            self.uncontrolled.solve_all(block.s_uncontrolled, block.uncontrolled)
             with uninterrupted():
                 self._row = self._rows = 0
                 self._sink(block)
         self._row = self._rows = 0
 
-    def _solve_uncontrolled(self, block: Block) -> None:
-        """Once for each run of equal rows. A row without a solution stays NaN."""
-        s, readings = block.s_uncontrolled, block.uncontrolled
-        fresh = np.r_[True, (s[1:] != s[:-1]).any(axis=1)]
-        if not fresh.all():
-            s, readings = s[fresh], readings[fresh]
-        start = 0
-        while start < len(s):
-            with contextlib.suppress(PowerFlowError):
-                self._flows[1].solve(start, len(s), s, readings)
-            unsolved = np.flatnonzero(np.isnan(readings.losses_mw[start:]))
-            start += unsolved[0] + 1 if len(unsolved) else len(s)
-        if not fresh.all():
-            block.uncontrolled.values[:] = readings.values[np.cumsum(fresh) - 1]
-
-    @property
-    def runpp_rows(self) -> Counter[str]:
-        """The ticks that went to ``runpp``, by the reason."""
-        flow = self._flows[0] if self._flows else None
-        return flow.reference_rows if isinstance(flow, AcFlow) else Counter()
-
     def _divergence(self) -> RunError:
         block, row = self._block, self._row
         s = block.s_uncontrolled[row : row + 1]
         try:
-            self._flows[1].solve(0, 1, s, self.study.new_readings(1))
+            self.uncontrolled.flow.solve(0, 1, s, self.study.new_readings(1))
         except PowerFlowError:
             net_load = -s.sum()
             cause = (

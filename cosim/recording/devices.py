@@ -1,0 +1,39 @@
+"""What the tap changers and capacitors did, with the inverters' control or without."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.recording.envelope import Envelope
+from cosim.study.prepare import Study
+from grid.controls.operations import Operations
+from grid.flow.readings import Readings
+from grid.model.controls import Regulator
+
+
+def are_taps(study: Study) -> np.ndarray:
+    return np.array([isinstance(control, Regulator) for control in study.feeder.controls], bool)
+
+
+class DeviceTally:
+    def __init__(self, study: Study, edges: np.ndarray, operations: Operations) -> None:
+        self._step_s, self._operations, self._are_taps = study.step_s, operations, are_taps(study)
+        self.names = np.array([control.name for control in study.feeder.controls], object)
+        self.envelope = Envelope(edges, len(self.names))
+        self._ticks_stuck = np.zeros(len(self.names), int)
+
+    def add(self, start: int, readings: Readings) -> None:
+        if len(self.names):
+            self.envelope.add(start, readings.controls["position"])
+            self._ticks_stuck += readings.controls["is_stuck"].sum(axis=0) * self._are_taps
+
+    def summary(self) -> dict[str, Any]:
+        steps, names, summary = self._operations.steps, self.names, dict[str, Any]()
+        for kind, own in (("tap", self._are_taps), ("capacitor", ~self._are_taps)):
+            summary[f"{kind}_operations"] = steps[own].sum()
+            summary[f"{kind}_operations_by_device"] = dict(zip(names[own], steps[own], strict=True))
+        stuck_s = zip(names, self._ticks_stuck * self._step_s, strict=True)
+        return summary | {
+            "hunting_devices": names[self._operations.hunts].tolist(),
+            "time_at_tap_limit_s": {name: time_s for name, time_s in stuck_s if time_s},
+        }
