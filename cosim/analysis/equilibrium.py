@@ -23,13 +23,14 @@ _STEPS, _HALVINGS = 150, 12
 _NUDGE_PU = 1e-8
 
 
-def equilibrium(laws: Laws, moment: Moment) -> np.ndarray:
-    """p + jq by inverter. Raises `PowerFlowError` if there is none."""
+def equilibrium(laws: Laws, moment: Moment, guess: np.ndarray | None = None) -> np.ndarray:
+    """p + jq by inverter, from a guess of u. Raises `PowerFlowError` if there is none."""
 
     def miss(u: np.ndarray) -> np.ndarray:
         return np.nan_to_num(moment.voltage(laws.at_rest(u)) - u)
 
     u = laws.v_nom + [np.mean(np.clip(law.curve.deadband, -0.2, 0.2)) for law in laws.each]
+    u = u if guess is None else np.nan_to_num(guess, nan=1.0)
     error = miss(u)
     for _ in range(_STEPS):
         if np.abs(error).max() < EXACT_PU:
@@ -38,7 +39,8 @@ def equilibrium(laws: Laws, moment: Moment) -> np.ndarray:
         rise = moment.tangent(powers)
         reaches = (np.where(error < 0, -_NUDGE_PU, _NUDGE_PU), np.where(error, error, _NUDGE_PU))
         steps = [
-            _newton(rise, (laws.at_rest(u + reach) - powers) / reach, error) for reach in reaches
+            newton_step(rise, (laws.at_rest(u + reach) - powers) / reach, error)
+            for reach in reaches
         ]
         if not (better := _damped(miss, u, error, [*steps, error])):
             break
@@ -48,7 +50,7 @@ def equilibrium(laws: Laws, moment: Moment) -> np.ndarray:
     return laws.at_rest(u)
 
 
-def _newton(
+def newton_step(
     rise: Callable[[np.ndarray], np.ndarray], slopes: np.ndarray, error: np.ndarray
 ) -> np.ndarray:
     if not slopes.any():

@@ -9,6 +9,7 @@ from cosim.analysis.conditions import dominant_mode
 from cosim.analysis.laws import Law, Laws
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
+from grid.controls.regulation import Regulation
 from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
@@ -29,6 +30,28 @@ class Moment:
     @cached_property
     def flow(self) -> LinearFlow | AcFlow:
         return (LinearFlow if self.is_linear else AcFlow)(self.stage.network, self._terminals)
+
+    @cached_property
+    def regulation(self) -> Regulation | None:
+        if not (self.study.is_regulated and isinstance(self.flow, AcFlow)):
+            return None
+        regulation = Regulation(self.flow, self.study.feeder.controls)
+        regulation.enter(self.stage.state, {}, self.stage.locked)
+        return regulation
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The controls', as they stand. They move only when told to."""
+        return self.regulation.positions if self.regulation else np.zeros(0)
+
+    def move_to(self, positions: np.ndarray) -> None:
+        if self.regulation:
+            self.regulation.move_to(positions)
+
+    def rest_controls(self, q: np.ndarray) -> None:
+        if self.regulation:
+            time_s, readings = self.study.clock_s(self.tick), self.study.new_readings(1)
+            self.regulation.come_to_rest(time_s, self.powers(q), readings)
 
     def laws(self, each: list[Law], able: np.ndarray | bool = False) -> Laws:
         return Laws(each, self.study.timeline.capabilities(self.stage), self.offer, able)
@@ -67,7 +90,7 @@ class Moment:
     def sensitivity(self, q: np.ndarray) -> np.ndarray:
         if not isinstance(self.flow, AcFlow):
             return self.impedance.imag
-        if (key := (q + 0.0).tobytes()) not in self._known:
+        if (key := (q + 0.0).tobytes() + self.positions.tobytes()) not in self._known:
             self.readings(q)
             self._known[key] = ac_sensitivity(self.flow, self.powers(q)[0])
         return self._known[key]

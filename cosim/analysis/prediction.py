@@ -1,7 +1,8 @@
 """The cases of a study, gathered into one answer."""
 
+import contextlib
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,19 @@ from agents import D2
 from agents.registry import find_agent
 from cosim.analysis import advice, tuning
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended, loop_gain
+from cosim.analysis.devices import conflicts
 from cosim.analysis.laws import Law, Laws, law_of
 from cosim.analysis.moments import Moment, critical_ticks
-from cosim.analysis.stability import Case
+from cosim.analysis.stability import Case, Start
+from cosim.analysis.stages import critical_stages
 from cosim.errors import RunError
 from cosim.results.json_values import json_safe
 from cosim.study.agent_keys import is_auto, with_gamma
+from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError
 from grid.model.capability import CAPABILITY, Capability, Offer
+from grid.model.controls import CapacitorControl, Regulator, start_position
 
 _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
 
@@ -32,17 +37,30 @@ class Prediction:
     def cases(self) -> list[Case]:
         """In order of time, leaving out the moments whose power flow has no solution."""
         study, cases = self.study, list[Case]()
-        for stage in study.timeline.stages:
-            laws = [law_of(inverter, stage.start) for inverter in study.inverters]
+        laws_at = cache(lambda tick: [law_of(inverter, tick) for inverter in study.inverters])
+        for stage in critical_stages(study, lambda tick: laws_at(study.timeline.last_change(tick))):
+            laws = laws_at(study.timeline.last_change(stage.start))
             weights = _with_all_headroom(study, laws).weights()
             ticks, ever_able = critical_ticks(study, stage, weights)
-            before = cases[-1].q if cases else None
+            start = self._start(stage, cases[-1] if cases else None)
             for tick in ticks:
                 try:
-                    cases.append(Case(Moment(study, tick), laws, before, ever_able))
+                    cases.append(Case(Moment(study, tick), laws, start, ever_able))
                 except PowerFlowError:
                     self._unsolved.append(tick)
         return cases
+
+    def _start(self, stage: Stage, last: Case | None) -> Start:
+        """As the last case ended, with the controls that events have set since."""
+        study = self.study
+        if not study.is_regulated:
+            return Start(last.q if last else None)
+        first = [start_position(control) for control in study.feeder.controls]
+        both = np.array([last.positions, last.bare_positions] if last else [first] * 2)
+        for other in study.timeline.stages:
+            if (last.moment.stage.start if last else -1) < other.start <= stage.start:
+                both[:, list(other.set_by_hand)] = list(other.set_by_hand.values())
+        return Start(last.q, *both) if last else Start(bare_positions=both[1])
 
     @cached_property
     def steps(self) -> tuning.Steps:
@@ -76,6 +94,16 @@ class Prediction:
             gamma2 = np.where(auto & d2, np.minimum(gamma2, gammas), gamma2)
             gamma3 = np.where(auto & ~d2, np.minimum(gamma3, gammas), gamma3)
         return gamma3, gamma2
+
+    @cached_property
+    def conflicts(self) -> list[str]:
+        """Between the inverters and the tap and capacitor controls."""
+        found: dict[str, str] = {}
+        for case in (case for case in self.cases if case.is_known):
+            with contextlib.suppress(PowerFlowError):
+                found = conflicts(case.laws, case.moment, case.rest) | found
+            case.moment.move_to(case.positions)
+        return list(found.values())
 
     @property
     def final_q(self) -> np.ndarray | None:
@@ -112,6 +140,12 @@ class Prediction:
             "q_mvar": dict(zip(names, case.q, strict=True)),
             "p_mw": dict(zip(names, case.powers.real, strict=True)),
         }
+        positions: dict[type, dict[str, float]] = {Regulator: {}, CapacitorControl: {}}
+        for k, control in enumerate(study.feeder.controls):
+            held = start_position(control, case.moment.stage.state)
+            positions[type(control)][control.name] = (
+                case.positions[k] if len(case.positions) else held
+            )
         summary = {
             "scenario": study.name,
             "model": study.scenario.grid.model,
@@ -132,7 +166,9 @@ class Prediction:
             "v_min_uncontrolled_pu": np.nanmin(bare_v),
             "v_max_uncontrolled_pu": np.nanmax(bare_v),
             "radial": case.moment.is_tree,
-            "warnings": study.findings.warnings,
+            "taps": positions[Regulator],
+            "capacitors": positions[CapacitorControl],
+            "warnings": study.findings.warnings + self.conflicts,
             "notes": study.findings.notes + self._remarks(case),
         }
         return dict(json_safe(summary))

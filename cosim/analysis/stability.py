@@ -1,14 +1,16 @@
 """Whether a fleet settles at one moment."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from agents import Observation
 from cosim.analysis.conditions import damped_slopes, dominant_mode
-from cosim.analysis.equilibrium import equilibrium
+from cosim.analysis.devices import rest_together
 from cosim.analysis.laws import Law
 from cosim.analysis.moments import Moment
 from cosim.analysis.settling import SETTLED
@@ -19,10 +21,18 @@ CONTINUOUS_OPERATION_PU = 0.88
 the lowest voltage with or without control if that is lower."""
 
 
+class Start(NamedTuple):
+    """Where q and the controls stand as a moment begins, and the controls without q."""
+
+    q: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    bare_positions: np.ndarray | None = None
+
+
 class Case:
     """A moment and the laws in force at it. Raises `PowerFlowError` if it has no solution.
 
-    ``before`` is where q stood when the moment began. Inverters in ``ever_able`` count as able
+    Inverters in ``ever_able`` count as able
     to act even without headroom, since they have some at a tick that is not examined.
     """
 
@@ -30,16 +40,24 @@ class Case:
         self,
         moment: Moment,
         laws: list[Law],
-        before: np.ndarray | None = None,
+        start: Start | None = None,
         ever_able: np.ndarray | bool = False,
     ) -> None:
         self.moment, self.laws = moment, moment.laws(laws, ever_able)
         self._zero = np.zeros(len(laws))
+        before, positions, bare_positions = start or Start()
         self._before = (
             self._zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
         )
+        if bare_positions is not None:
+            moment.move_to(bare_positions)
+        moment.rest_controls(self._zero)
+        self.bare_positions = moment.positions
         self.service_v_uncontrolled = moment.service_v(self._zero)
-        self.powers = equilibrium(self.laws, moment)
+        if positions is not None:
+            moment.move_to(positions)
+        self.rest = rest_together(self.laws, moment)
+        self.powers, self.positions = self.rest.powers, moment.positions
         self.q = self.powers.imag
         self.service_v = moment.service_v(self.powers)
         self.v = moment.voltage(self.powers)
@@ -52,9 +70,19 @@ class Case:
 
     @cached_property
     def worst(self) -> np.ndarray:
-        """Each sensitivity at its largest over the operating range."""
-        points = (self._zero, self.powers, self._lowest_reach())
-        return np.maximum.reduce([np.abs(self.moment.sensitivity(q)) for q in points])
+        """Each sensitivity at its largest over the operating range, and the taps that it
+        leads to.
+        """
+        moment, lowest = self.moment, self._lowest_reach()
+        worst = np.maximum.reduce(
+            [np.abs(moment.sensitivity(q)) for q in (self._zero, self.powers, lowest)]
+        )
+        for q in (lowest, self._zero) if moment.regulation else ():
+            with contextlib.suppress(PowerFlowError):
+                moment.rest_controls(q)
+                worst = np.maximum(worst, np.abs(moment.sensitivity(q)))
+            moment.move_to(self.positions)
+        return worst
 
     def _lowest_reach(self) -> np.ndarray:
         """The low corner of the least box of q that holds the start and that the laws stay in.
