@@ -53,6 +53,7 @@ def test_the_reference_has_every_key():
         profile_keys.Profile,
     )
     sections += (model.Event, model.Run, model.Limits, model.Record, model.Rooftops)
+    sections += (model.Regulator, model.Capacitor)
     keys = {key for section in sections for key in section.model_fields}
     assert [key for key in keys if not re.search(rf"`(\w+\.)?{key}\b", text)] == []
 

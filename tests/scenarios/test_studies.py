@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from cosim.scenario.loading import bundled
-from scenarios import cloudy_day, grid_codes, main_study, own_world
+from scenarios import cloudy_day, grid_codes, main_study, own_world, tap_changers
 from scenarios.synthetic_day import synthetic_day
 from tests.helpers import ROOT, close
 
@@ -73,3 +73,12 @@ def test_the_grid_codes(tmp_path, monkeypatch):
     assert table.curtailed_kwh.idxmax() == "rule21"
     assert table.kvarh.idxmin() == "ieee1547-a"
     assert "as4777-a" in (tmp_path / "comparison.html").read_text("utf-8")
+
+
+def test_the_tap_changers(tmp_path, monkeypatch):
+    monkeypatch.setattr(tap_changers, "DAY", {})
+    table = tap_changers.study(tmp_path)
+    moves = cosim.load(tmp_path).taps.diff().abs().sum()
+    close(table["Volt/VAR"][moves.index], moves, 0)
+    assert 0 < table["Volt/VAR"].sum() < table["no control"].sum()
+    assert (tmp_path / "taps.png").exists()
