@@ -44,3 +44,10 @@ class Agent(ABC):
     @abstractmethod
     def step(self, obs: Observation) -> float | Setpoint:
         """The next q in Mvar, or a `Setpoint`. Positive q is injected and raises the voltage."""
+
+    def at_rest(self) -> bool:
+        """True if, shown the same v and Ω from now on, it would never change its answer or state.
+
+        The direct engine then leaves out ticks in which nothing happens.
+        """
+        return False

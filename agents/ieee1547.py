@@ -26,6 +26,7 @@ LOWEST_V_REF_PU, HIGHEST_V_REF_PU = 0.95, 1.05
 _TRICKLE = 1e-12
 """Of the rating: the least that volt-watt allows, since a limit of exactly 0 tells of a trip."""
 _ROUNDING_S = 1e-9
+_pseudo_gradient = D3.step
 
 
 def lag_step(period_s: float, response_time_s: float) -> float:
@@ -119,6 +120,13 @@ class Ieee1547(D3):
                 self.beyond_s, self.fit_s = old.beyond_s, old.fit_s
                 self.is_tripped, self.ramp = old.is_tripped, old.ramp
 
+    def take_up_limit(self, p_max_mw: float) -> None:
+        """Go on from a limit on p, as far as that tells the state."""
+        if self.trips and not p_max_mw:
+            self.is_tripped, self.ramp = True, 0.0
+        elif self.has_volt_watt:
+            self.watt_limit = min(p_max_mw / self.s_mva, self.watt_curve(0.0))
+
     def step(self, obs: Observation) -> float | Setpoint:  # type: ignore[override]
         self.advance(obs)
         return self.q_mvar if self.p_max_mw >= self.s_mva else Setpoint(self.q_mvar, self.p_max_mw)
@@ -148,7 +156,7 @@ class Ieee1547(D3):
         if self.scales_with_capacity and low < high:
             unit = max(obs.q_max_mvar, -obs.q_min_mvar) / self.s_mva
         self.q_mvar /= unit
-        self.q_mvar = unit * D3.step(
+        self.q_mvar = unit * _pseudo_gradient(
             self, Observation(obs.time_s, obs.v_pu, low / unit, high / unit)
         )
 

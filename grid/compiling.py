@@ -13,6 +13,7 @@ from numba import njit
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 _versions: dict[str, str] = {}
+_foreign: dict[str, list[str]] = {}
 
 
 def compiled(function: F) -> F:
@@ -24,12 +25,18 @@ def allocating(function: F) -> F:
     return _compile(function)
 
 
+def also_reads(module: str, *functions: Callable[..., Any]) -> None:
+    """Note that a module's compiled code holds these plain functions, from other files."""
+    files = sorted({function.__code__.co_filename for function in functions})
+    _foreign[module] = [_digest(file) for file in files]
+
+
 def _compile(function: F, **options: Any) -> F:
     # numba's cache notices a change in a function's own file only, not in one that it calls.
     called = {_home(item) for item in function.__globals__.values()}
     own = function.__module__
     others = sorted(_versions[name] for name in called - {own} if name in _versions)
-    _versions[own] = _digest(function.__code__.co_filename, *others)
+    _versions[own] = _digest(function.__code__.co_filename, *others, *_foreign.get(own, ()))
     function.__qualname__ += f"_{_versions[own]}"
     dispatcher = njit(**_OPTIONS, **options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile on every start

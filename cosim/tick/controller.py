@@ -18,33 +18,41 @@ _make = tuple.__new__  # skips a named tuple's constructor, which costs as much 
 
 
 class Controller:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, tick: int = 0) -> None:
         self.plan = plan
         self.due = plan.offset
         self.q_mvar, self.p_max_mw = 0.0, math.inf
         self._step_s, self._period = plan.step_s, plan.period
-        self._enter_phase(0, None)
+        self.skip_to(tick)
+        self.enter_phase(tick)
 
-    def _enter_phase(self, tick: int, time_s: float | None) -> None:
+    def skip_to(self, tick: int) -> None:
+        """Leave out its turns before a tick."""
+        if self.due < tick:
+            self.due = tick + (self.due - tick) % self._period
+
+    def enter_phase(self, tick: int) -> None:
         """New settings make a new agent, which takes over the old one's last setpoint."""
+        old = vars(self).get("agent")
+        time_s = tick * self._step_s if old else None
         try:
             agent = self.plan.spec_at(tick).build(self.plan.nameplate)
         except PluginError as error:
             raise inverter_fault(self.plan.name, time_s, str(error)) from error
         except (Exception, SystemExit) as error:
             raise inverter_fault(self.plan.name, time_s, describe(error)) from error
-        if tick and isinstance(vars(agent).get("q_mvar"), Real):
+        if old and isinstance(vars(agent).get("q_mvar"), Real):
             vars(agent)["q_mvar"] = self.q_mvar
-        if tick and isinstance(agent, Ieee1547):
-            agent.take_over(self.agent)
+        if old and isinstance(agent, Ieee1547):
+            agent.take_over(old)
         self.agent: Agent = agent
         self._law = agent.step
-        self._next_phase = min((t for t in self.plan.phases if t > tick), default=math.inf)
+        self.next_phase = min((t for t in self.plan.phases if t > tick), default=math.inf)
 
     def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> None:
         time_s = tick * self._step_s
-        if tick >= self._next_phase:
-            self._enter_phase(tick, time_s)
+        if tick >= self.next_phase:
+            self.enter_phase(tick)
         try:
             q = self._law(_make(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
         except (Exception, SystemExit) as error:
@@ -57,6 +65,21 @@ class Controller:
             self.q_mvar = checked_setpoint(q, self.plan.name, time_s)
             self.p_max_mw = checked_limit(p_max_mw, self.plan.name, time_s)
         self.due = tick + self._period
+
+    def take_up(self, q_mvar: float, p_max_mw: float) -> None:
+        """Go on from an answer, as far as the agent keeps its state where the built-in ones do."""
+        self.q_mvar, self.p_max_mw = q_mvar, p_max_mw
+        if isinstance(vars(self.agent).get("q_mvar"), Real):
+            vars(self.agent)["q_mvar"] = q_mvar
+        if isinstance(self.agent, Ieee1547):
+            self.agent.take_up_limit(p_max_mw)
+
+    def is_at_rest(self) -> bool:
+        try:
+            return self.agent.at_rest() is True
+        except (Exception, SystemExit) as error:
+            what = f"its at_rest raised {describe(error)}"
+            raise inverter_fault(self.plan.name, None, what) from error
 
     def answer(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> Setpoint:
         self.step(tick, v_pu, q_min_mvar, q_max_mvar)

@@ -1,0 +1,85 @@
+"""A fleet's agents in this process: the built-in laws in a table, and the others as they are."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.registry import BUILT_IN, find_agent
+from cosim.study.plan import REMOTE, AgentSpec, Plan
+from cosim.tick import law_table
+from cosim.tick.controller import Controller
+
+
+class Crew:
+    """``answers`` holds each agent's latest q and limit on p."""
+
+    def __init__(self, plans: Sequence[Plan], tick: int = 0) -> None:
+        self._controllers = [Controller(plan, tick) for plan in plans]
+        self.table = np.zeros(len(plans), law_table.AGENT)
+        self.table["gamma"], self.table["period"] = 1.0, [plan.period for plan in plans]
+        self.table["s_mva"] = [plan.nameplate.s_mva for plan in plans]
+        self.answers = idle_answers(len(plans))
+        for k in range(len(plans)):
+            self._pack(k)
+        self._sort()
+
+    def _pack(self, k: int) -> None:
+        controller, row = self._controllers[k], self.table[k]
+        row["law"], row["due"] = law_table.law_number(controller.agent), controller.due
+        if row["law"] != law_table.IN_PYTHON:
+            row["gamma"], row["q_mvar"] = 1.0, 0.0
+            law_table.pack(controller.agent, row)
+
+    def _sort(self) -> None:
+        in_python = np.flatnonzero(self.table["law"] == law_table.IN_PYTHON).tolist()
+        self.in_python = [(k, self._controllers[k]) for k in in_python]
+        self._next_phase = min((c.next_phase for c in self._controllers), default=math.inf)
+
+    def enter_phases(self, tick: int) -> None:
+        """Give new settings to the agents whose plans have some by now."""
+        if tick < self._next_phase:
+            return
+        for k, controller in enumerate(self._controllers):
+            if tick >= controller.next_phase:
+                if self.table["law"][k] != law_table.IN_PYTHON:
+                    law_table.unpack(self.table[k], controller.agent)
+                    controller.due = int(self.table["due"][k])
+                    controller.q_mvar, controller.p_max_mw = self.answers[k].tolist()
+                controller.enter_phase(tick)
+                self._pack(k)
+        self._sort()
+
+    def take_up(self, answers: np.ndarray) -> None:
+        """Go on as agents would that had just given these answers."""
+        self.answers[:] = answers
+        for k, controller in enumerate(self._controllers):
+            controller.take_up(*answers[k].tolist())
+            self._pack(k)
+
+    def step_in_python(
+        self, tick: int, v_pu: list[float], q_min: list[float], q_max: list[float]
+    ) -> None:
+        answers = self.answers
+        for k, controller in self.in_python:
+            if controller.due <= tick:
+                controller.step(tick, v_pu[k], q_min[k], q_max[k])
+                answers[k, 0], answers[k, 1] = controller.q_mvar, controller.p_max_mw
+
+    def says_rest(self) -> bool:
+        return all(controller.is_at_rest() for _, controller in self.in_python)
+
+    def skip_to(self, tick: int) -> None:
+        for _, controller in self.in_python:
+            controller.skip_to(tick)
+
+
+def idle_answers(count: int) -> np.ndarray:
+    return np.tile([0.0, math.inf], (count, 1))
+
+
+def is_built_in(spec: AgentSpec) -> bool:
+    """Whether its agent and its curve are ours, so that its answers tell its whole state."""
+    curve = spec.params.get("curve", "")
+    is_our_curve = isinstance(curve, str) and ":" not in curve
+    return spec.agent != REMOTE and find_agent(spec.agent) in BUILT_IN.values() and is_our_curve
