@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim.recording.envelope import Envelope
 from cosim.study.prepare import Study
+from cosim.tick.block import Solved
 from grid.controls.operations import Operations
-from grid.flow.readings import Readings
 from grid.model.controls import Regulator
 
 
@@ -22,10 +22,11 @@ class DeviceTally:
         self.envelope = Envelope(edges, len(self.names))
         self._ticks_stuck = np.zeros(len(self.names), int)
 
-    def add(self, start: int, readings: Readings) -> None:
+    def add(self, solved: Solved) -> None:
         if len(self.names):
-            self.envelope.add(start, readings.controls["position"])
-            self._ticks_stuck += readings.controls["is_stuck"].sum(axis=0) * self._are_taps
+            controls = solved.readings.controls
+            self.envelope.add(solved.edges, controls["position"])
+            self._ticks_stuck += np.diff(solved.edges) @ controls["is_stuck"] * self._are_taps
 
     def summary(self) -> dict[str, Any]:
         steps, names, summary = self._operations.steps, self.names, dict[str, Any]()

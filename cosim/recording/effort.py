@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim.study.prepare import Study
 from cosim.study.settings import is_ieee1547
-from cosim.tick.block import Block
+from cosim.tick.block import Rows, Solved
+from grid.compiling import compiled
 from grid.model.capability import beyond_standard
 
 HOUR_S = 3600
@@ -15,55 +16,78 @@ _ROUNDING = 1e-12
 """Of the rating."""
 
 
+TALLY = np.dtype(
+    [
+        *((name, float) for name in ("s_mva", "q", "low_sun_q", "available", "curtailed")),
+        *((name, float) for name in ("shown_min", "shown_max")),  # the Ω of the row before
+        *((name, int) for name in ("period", "offset", "saturated", "clipped", "trips")),
+        *((name, bool) for name in ("is_1547", "is_tripped")),
+    ],
+    align=True,
+)
+
+
 class Effort:
     def __init__(self, study: Study) -> None:
-        inverters, self._step_s, self._s_mva = study.inverters, study.step_s, study.timeline.s_mva
-        self._periods = np.array([inverter.plan.period for inverter in inverters])
-        self._offsets = np.array([inverter.plan.offset for inverter in inverters])
-        self._is_1547 = np.array([any(map(is_ieee1547, i.plan.phases.values())) for i in inverters])
-        count = len(inverters)
-        self._q, self._low_sun_q, self._available, self._curtailed = np.zeros((4, count))
-        self._saturated, self._clipped, self._trips = np.zeros((3, count), int)
-        self._any_saturated = 0
-        self._shown = np.full((1, count), -np.inf), np.full((1, count), np.inf)
-        self._was_tripped = np.zeros((1, count), bool)
+        self._step_s, self._any_saturated = study.step_s, 0
+        self._tally = tally = np.zeros(len(study.inverters), TALLY)
+        tally["shown_min"], tally["shown_max"] = -np.inf, np.inf
+        for own, inverter in zip(tally, study.inverters, strict=True):
+            plan = inverter.plan
+            own["s_mva"], own["period"], own["offset"] = inverter.s_mva, plan.period, plan.offset
+            own["is_1547"] = any(map(is_ieee1547, plan.phases.values()))
 
-    def add(self, block: Block) -> None:
-        own = block.inverters
-        q, low, high = own.q_mvar, own.q_min_mvar, own.q_max_mvar
-        self._q += np.abs(q).sum(axis=0)
-        self._available += own.p_available_mw.sum(axis=0)
-        self._curtailed += (own.p_available_mw - own.p_mw).sum(axis=0)
-        if self._is_1547.any():
-            self._low_sun_q += beyond_standard(self._s_mva, own.p_mw, q).sum(axis=0) * self._is_1547
-        saturated = ((q >= high * _AT_LIMIT) & (q > 0)) | ((q <= low * _AT_LIMIT) & (q < 0))
-        self._saturated += saturated.sum(axis=0)
-        self._any_saturated += int(saturated.any(axis=1).sum())
-
-        tripped = (own.p_max_mw == 0) & (own.setpoint_mvar == 0)
-        self._trips += (tripped & ~np.r_[self._was_tripped, tripped[:-1]]).sum(axis=0)
-        self._was_tripped = tripped[-1:]
-
-        slack = _ROUNDING * self._s_mva
-        beyond = own.setpoint_mvar < np.r_[self._shown[0], low[:-1]] - slack
-        beyond |= own.setpoint_mvar > np.r_[self._shown[1], high[:-1]] + slack
-        if beyond.any():
-            since = block.ticks[:, None] - 1 - self._offsets
-            self._clipped += (beyond & (since >= 0) & (since % self._periods == 0)).sum(axis=0)
-        self._shown = low[-1:], high[-1:]
+    def add(self, solved: Solved) -> None:
+        self._any_saturated += _count(self._tally, solved.edges, solved.inverters)
 
     def by_inverter(self) -> dict[str, np.ndarray]:
-        hours = self._step_s / HOUR_S
+        hours, tally = self._step_s / HOUR_S, self._tally
         return {
-            "reactive_energy_mvarh": self._q * hours,
-            "low_sun_mvarh": self._low_sun_q * hours,
-            "available_mwh": self._available * hours,
-            "curtailed_mwh": self._curtailed * hours,
-            "trips": self._trips,
-            "time_saturated_s": self._saturated * self._step_s,
-            "clipped_setpoints": self._clipped,
+            "reactive_energy_mvarh": tally["q"] * hours,
+            "low_sun_mvarh": tally["low_sun_q"] * hours,
+            "available_mwh": tally["available"] * hours,
+            "curtailed_mwh": tally["curtailed"] * hours,
+            "trips": tally["trips"].copy(),
+            "time_saturated_s": tally["saturated"] * self._step_s,
+            "clipped_setpoints": tally["clipped"].copy(),
         }
 
     def totals(self) -> dict[str, Any]:
         totals = {name: values.sum() for name, values in self.by_inverter().items()}
         return totals | {"time_saturated_s": self._any_saturated * self._step_s}
+
+
+@compiled
+def _answers_before(own: np.void, tick: int) -> int:
+    """How many of an agent's answers have arrived before a tick."""
+    return int(max(tick - 2 - own["offset"] + own["period"], 0) // own["period"])
+
+
+@compiled
+def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows) -> int:
+    """Returns the ticks in which any inverter is saturated."""
+    any_saturated = 0
+    for row in range(len(edges) - 1):
+        ticks, is_any = edges[row + 1] - edges[row], False
+        for k, own in enumerate(tally):
+            p, q, asked = rows.p_mw[row, k], rows.q_mvar[row, k], rows.setpoint_mvar[row, k]
+            low, high = rows.q_min_mvar[row, k], rows.q_max_mvar[row, k]
+            own["q"] += abs(q) * ticks
+            own["available"] += rows.p_available_mw[row, k] * ticks
+            own["curtailed"] += (rows.p_available_mw[row, k] - p) * ticks
+            if own["is_1547"] and q:
+                own["low_sun_q"] += beyond_standard(own["s_mva"], p, q) * ticks
+            if (q > 0 and q >= high * _AT_LIMIT) or (q < 0 and q <= low * _AT_LIMIT):
+                own["saturated"] += ticks
+                is_any = True
+            is_tripped = rows.p_max_mw[row, k] == 0 and asked == 0
+            own["trips"] += is_tripped and not own["is_tripped"]
+            own["is_tripped"] = is_tripped
+            slack = _ROUNDING * own["s_mva"]
+            if asked < own["shown_min"] - slack or asked > own["shown_max"] + slack:
+                own["clipped"] += _answers_before(own, edges[row + 1]) - _answers_before(
+                    own, edges[row]
+                )
+            own["shown_min"], own["shown_max"] = low, high
+        any_saturated += ticks * is_any
+    return any_saturated

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.analysis.laws import Law, law_of
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from cosim.tick.block import Block
+from cosim.tick.block import Sample
 from grid.errors import PowerFlowError
 from grid.flow.linear import LinearFlow
 
@@ -23,21 +23,21 @@ class ObjectiveTrace:
         self._laws: list[Law] = []
         self._laws_from = -1
 
-    def __call__(self, block: Block) -> np.ndarray:
+    def __call__(self, sample: Sample) -> np.ndarray:
         terminals = self._study.timeline.terminals
         if not self._study.feeder.balanced:
-            return np.full((len(block), 1), np.nan)
-        if (tick := self._study.timeline.last_change(block.start)) != self._laws_from:
+            return np.full((len(sample), 1), np.nan)
+        if (tick := self._study.timeline.last_change(sample.start)) != self._laws_from:
             self._laws_from = tick
             self._laws = [law_of(inverter, tick) for inverter in self._study.inverters]
-        if block.stage is not self._stage:
-            self._stage = block.stage
-            self._flow = LinearFlow(block.stage.network, terminals)
-        q = block.inverters.q_mvar
+        if sample.stage is not self._stage:
+            self._stage = sample.stage
+            self._flow = LinearFlow(sample.stage.network, terminals)
+        q = sample.inverters.q_mvar
         if any(law.kind == "unknown" for law in self._laws):
             return np.full((len(q), 1), np.nan)
         # ½ qᵀXq + qᵀṽ is qᵀv at half of q.
-        s = terminals.with_inverters(block.s_uncontrolled, block.inverters.p_mw + 0.5j * q)
+        s = terminals.with_inverters(sample.s_uncontrolled, sample.inverters.p_mw + 0.5j * q)
         readings = self._study.new_readings(len(q))
         with contextlib.suppress(PowerFlowError):  # F needs no positive voltage
             self._flow.solve(0, len(q), s, readings)

@@ -1,4 +1,4 @@
-"""The traces that a run can record: each one's columns, and how it is taken from a block."""
+"""The traces that a run can record: each one's columns, and how it is taken from a sample."""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -9,30 +9,30 @@ import numpy as np
 from cosim.recording.devices import are_taps
 from cosim.recording.objective import ObjectiveTrace
 from cosim.study.prepare import Study
-from cosim.tick.block import Block
+from cosim.tick.block import Sample
 from grid.model.buses import Gauge
 
 
 class Signal(NamedTuple):
     columns: list[str]
-    take: Callable[[Block], np.ndarray]
+    take: Callable[[Sample], np.ndarray]
 
 
 def recorded_signals(study: Study) -> dict[str, Signal]:
     names, buses = study.timeline.names, study.feeder.buses
     signals = {
-        "v_pu": Signal(names, lambda block: block.v_pu),
-        "q_mvar": Signal(names, lambda block: block.inverters.q_mvar),
-        "q_min_mvar": Signal(names, lambda block: block.inverters.q_min_mvar),
-        "q_max_mvar": Signal(names, lambda block: block.inverters.q_max_mvar),
-        "p_mw": Signal(names, lambda block: block.inverters.p_mw),
-        "v_uncontrolled_pu": Signal(names, lambda block: block.uncontrolled.inverter_v),
+        "v_pu": Signal(names, lambda sample: sample.v_pu),
+        "q_mvar": Signal(names, lambda sample: sample.inverters.q_mvar),
+        "q_min_mvar": Signal(names, lambda sample: sample.inverters.q_min_mvar),
+        "q_max_mvar": Signal(names, lambda sample: sample.inverters.q_max_mvar),
+        "p_mw": Signal(names, lambda sample: sample.inverters.p_mw),
+        "v_uncontrolled_pu": Signal(names, lambda sample: sample.v_uncontrolled_pu),
         "bus_v_pu": _bus_means(study),
         "phase_v_pu": _gauges(study, buses.phases),
         "service_v_pu": _gauges(study, buses.service),
         "taps": _positions(study, are_taps(study)),
         "capacitors": _positions(study, ~are_taps(study)),
-        "losses_mw": Signal(["losses_mw"], lambda block: block.controlled.losses_mw[:, None]),
+        "losses_mw": Signal(["losses_mw"], lambda sample: sample.controlled.losses_mw[:, None]),
         "objective": Signal(["objective"], ObjectiveTrace(study)),
     }
     # A trace that only repeats another is not stored: the result gives it from that other.
@@ -50,7 +50,7 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
 
 def _positions(study: Study, chosen: np.ndarray) -> Signal:
     names = [control.name for control in compress(study.feeder.controls, chosen)]
-    return Signal(names, lambda block: block.controlled.controls["position"][:, chosen])
+    return Signal(names, lambda sample: sample.controlled.controls["position"][:, chosen])
 
 
 def _places(study: Study, gauges: list[Gauge]) -> list[list[int]]:
@@ -66,7 +66,7 @@ def _gauges(study: Study, gauges: list[Gauge]) -> Signal:
     buses = study.feeder.buses
     places = np.array([k for own in _places(study, gauges) for k in own], int)
     titles = [buses.title(buses.gauges[k]) for k in places]
-    return Signal(titles, lambda block: block.controlled.gauge_v[:, places])
+    return Signal(titles, lambda sample: sample.controlled.gauge_v[:, places])
 
 
 def _bus_means(study: Study) -> Signal:
@@ -76,8 +76,8 @@ def _bus_means(study: Study) -> Signal:
     sizes = np.array([len(own) for own in by_bus], int)
     firsts = (np.cumsum(sizes) - sizes)[sizes > 0]
 
-    def take(block: Block) -> np.ndarray:
-        v = block.controlled.gauge_v[:, places]
+    def take(sample: Sample) -> np.ndarray:
+        v = sample.controlled.gauge_v[:, places]
         if study.feeder.balanced:
             return v
         means = np.full((len(v), len(sizes)), np.nan)

@@ -6,7 +6,10 @@ import numpy as np
 
 from cosim.recording.envelope import Envelope
 from cosim.study.prepare import Study
-from grid.flow.readings import Readings
+from cosim.tick.block import Solved
+from grid.compiling import compiled
+
+ROUNDING_PU = 1e-9
 
 
 class VoltageTally:
@@ -16,7 +19,8 @@ class VoltageTally:
         self._study = study
         self._end_start = study.steps - end_ticks
         self._buses = buses = study.feeder.buses
-        self.low, self.high, self.end_low, self.end_high = np.full((4, len(buses.service)), np.nan)
+        self._least, self._most = (np.full(len(buses.service), x) for x in (np.inf, -np.inf))
+        self.end_low, self.end_high = np.full((2, len(buses.service)), np.nan)
         """By service voltage."""
         self.ticks_outside = np.zeros(len(buses.labels), int)
         """By bus, on any of its phases."""
@@ -25,32 +29,37 @@ class VoltageTally:
         self._any_outside = self._unsolved = 0
         self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
 
-    def add(self, start: int, readings: Readings) -> None:
-        # Bus by bus in memory, which suits the reductions over rows and over columns alike.
-        bus_v, losses_mw = (
-            np.asfortranarray(readings.gauge_v[:, : len(self.low)]),
+    def add(self, solved: Solved) -> None:
+        edges, readings, limits = solved.edges, solved.readings, self._study.scenario.limits
+        spans, losses_mw, extremes = (
+            np.diff(edges),
             readings.losses_mw,
+            np.empty((len(edges) - 1, 2)),
         )
+        band = limits.v_min_pu - ROUNDING_PU, limits.v_max_pu + ROUNDING_PU
+        kept = self._least, self._most, self._buses.bus_of_service, self.ticks_outside
+        self._any_outside += _tally(readings.values, spans, band, extremes, *kept)
+        self.envelope.add(edges, extremes)
         self._unbalance = np.fmax.reduce(readings.unbalance, initial=self._unbalance)
-        low, high = np.fmin.reduce(bus_v), np.fmax.reduce(bus_v)
-        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
-        extremes = np.c_[np.fmin.reduce(bus_v, axis=1), np.fmax.reduce(bus_v, axis=1)]
-        self.envelope.add(start, extremes)
-        limits = self._study.scenario.limits
-        least, most = limits.v_min_pu - 1e-9, limits.v_max_pu + 1e-9
-        if len(suspects := np.flatnonzero((low < least) | (high > most))):
-            outside = (bus_v[:, suspects] < least) | (bus_v[:, suspects] > most)
-            buses, firsts = np.unique(self._buses.bus_of_service[suspects], return_index=True)
-            self.ticks_outside[buses] += np.logical_or.reduceat(outside, firsts, axis=1).sum(axis=0)
-            self._any_outside += int(outside.any(axis=1).sum())
-        end = bus_v[min(max(self._end_start - start, 0), len(bus_v) - 1) :]
-        if start <= self._end_start:  # until the end is reached, the latest row stands for it
+        self._unsolved += int(spans[np.isnan(losses_mw)].sum())
+        self._losses_mw_sum += float(np.nansum(losses_mw * spans))
+
+        first = min(int(np.searchsorted(edges[1:], self._end_start, "right")), len(spans) - 1)
+        end = readings.gauge_v[first:, : len(self._least)]
+        if edges[0] <= self._end_start:  # until the end is reached, the latest row stands for it
             self.end_low, self.end_high, self._end_losses_mw = end[-1], end[-1], losses_mw[:0]
         self.end_low = np.fmin(self.end_low, np.fmin.reduce(end))
         self.end_high = np.fmax(self.end_high, np.fmax.reduce(end))
-        self._unsolved += int(np.isnan(losses_mw).sum())
-        self._losses_mw_sum += float(np.nansum(losses_mw))
-        self._end_losses_mw = np.r_[self._end_losses_mw, losses_mw[-len(end) :]]
+        ticks = np.maximum(np.diff(edges[first:].clip(self._end_start)), 1)
+        self._end_losses_mw = np.r_[self._end_losses_mw, np.repeat(losses_mw[first:], ticks)]
+
+    @property
+    def low(self) -> np.ndarray:
+        return np.where(np.isinf(self._least), np.nan, self._least)
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.where(np.isinf(self._most), np.nan, self._most)
 
     def summary(self) -> dict[str, Any]:
         labels, step_s = self._study.feeder.labels, self._study.step_s
@@ -76,3 +85,45 @@ class VoltageTally:
             "final_losses_mw": self._end_losses_mw.mean(),
             "time_unsolved_s": self._unsolved * step_s,
         }
+
+
+@compiled
+def _tally(
+    values: np.ndarray,
+    spans: np.ndarray,
+    band: tuple[float, float],
+    extremes: np.ndarray,
+    least: np.ndarray,
+    most: np.ndarray,
+    bus_of: np.ndarray,
+    ticks_outside: np.ndarray,
+) -> int:
+    """Returns the ticks in which any voltage is outside the band. NaN counts nowhere."""
+    any_outside = 0
+    for row in range(len(spans)):
+        v = values[row]
+        for k in range(len(least)):
+            least[k] = v[k] if v[k] < least[k] else least[k]
+            most[k] = v[k] if v[k] > most[k] else most[k]
+        low, high = extremes_of(v[: len(least)])
+        extremes[row, 0], extremes[row, 1] = (low, high) if low <= high else (np.nan, np.nan)
+        if low < band[0] or high > band[1]:
+            any_outside += spans[row]
+            counted = -1
+            for k in range(len(least)):
+                if (v[k] < band[0] or v[k] > band[1]) and bus_of[k] != counted:
+                    counted = bus_of[k]
+                    ticks_outside[counted] += spans[row]
+    return any_outside
+
+
+@compiled
+def extremes_of(v: np.ndarray) -> tuple[float, float]:
+    """Two at a time, since each comparison must wait for the last."""
+    low = other_low = np.inf
+    high = other_high = -np.inf
+    for k in range(len(v) // 2 + len(v) % 2):
+        one, other = v[k], v[len(v) - 1 - k]
+        low, other_low = one if one < low else low, other if other < other_low else other_low
+        high, other_high = one if one > high else high, other if other > other_high else other_high
+    return min(low, other_low), max(high, other_high)

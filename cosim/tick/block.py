@@ -1,20 +1,23 @@
-"""Consecutive ticks of one stage, as the plant fills them and the recording reads them."""
+"""Consecutive ticks of one stage, as the plant fills them and the recording reads them.
+
+A row stands for its own tick, and for those after it that were left out as equal to it.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.study.events import Stage
+from cosim.study.spells import Spells
 from grid.flow.readings import Readings
 
 
 class Rows(NamedTuple):
-    """A row per tick and a column per inverter."""
+    """A column per inverter."""
 
     p_available_mw: np.ndarray
-    floor_mvar: np.ndarray
-    ceiling_mvar: np.ndarray
     noise_pu: np.ndarray
     setpoint_mvar: np.ndarray
     """Each agent's latest answer from before this tick, not yet delayed or clipped."""
@@ -25,39 +28,88 @@ class Rows(NamedTuple):
     q_min_mvar: np.ndarray
     q_max_mvar: np.ndarray
 
+    def taken(self, rows: slice | np.ndarray) -> "Rows":
+        return Rows(*(values[rows] for values in self))
+
+
+class Solved(NamedTuple):
+    """Row k lasts from ``edges[k]`` up to ``edges[k + 1]``."""
+
+    edges: np.ndarray
+    inverters: Rows
+    readings: Readings
+
+    def between(self, start: int, stop: int) -> "Solved":
+        first, last = np.searchsorted(self.edges, [start, stop - 1], "right")
+        rows, edges = slice(first - 1, last), self.edges[first - 1 : last + 1].clip(start, stop)
+        return Solved(edges, self.inverters.taken(rows), self.readings[rows])
+
+    def rows_at(self, ticks: range) -> slice | np.ndarray:
+        return rows_at(self.edges, ticks)
+
+
+def rows_at(edges: np.ndarray, ticks: range) -> slice | np.ndarray:
+    """A slice if no tick was left out, so that nothing need be copied."""
+    if edges[-1] - edges[0] == len(edges) - 1:
+        return slice(ticks.start - edges[0], ticks.stop - edges[0], ticks.step)
+    return np.searchsorted(edges, np.arange(ticks.start, ticks.stop, ticks.step), "right") - 1
+
 
 @dataclass
 class Block:
-    start: int
     stage: Stage
-    inverters: Rows
-    s_uncontrolled: np.ndarray
-    """By terminal."""
-    controlled: Readings
-    uncontrolled: Readings
-
-    def __len__(self) -> int:
-        return len(self.s_uncontrolled)
+    spells: Spells
+    controlled: Solved
+    uncontrolled: Solved
 
     @property
-    def ticks(self) -> np.ndarray:
-        return np.arange(self.start, self.start + len(self))
+    def start(self) -> int:
+        return int(self.controlled.edges[0])
+
+    @property
+    def stop(self) -> int:
+        return int(self.controlled.edges[-1])
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def part(self, ticks: slice) -> "Sample":
+        """The slice counts from the block's start."""
+        return Sample(self, range(self.start, self.stop)[ticks])
+
+
+class Sample:
+    """Some ticks of a block, with a row for each."""
+
+    def __init__(self, block: Block, ticks: range) -> None:
+        self._block, self._ticks, self.stage, self.start = block, ticks, block.stage, ticks.start
+        self._rows = block.controlled.rows_at(ticks)
+
+    def __len__(self) -> int:
+        return len(self._ticks)
+
+    @cached_property
+    def inverters(self) -> Rows:
+        return self._block.controlled.inverters.taken(self._rows)
+
+    @cached_property
+    def controlled(self) -> Readings:
+        return self._block.controlled.readings[self._rows]
 
     @property
     def v_pu(self) -> np.ndarray:
-        return self.controlled.inverter_v
+        return np.asarray(self._block.controlled.readings.inverter_v[self._rows])
 
     @property
     def v_seen_pu(self) -> np.ndarray:
         return np.nan_to_num(self.v_pu + self.inverters.noise_pu)
 
-    def part(self, rows: slice) -> "Block":
-        own = Rows(*(values[rows] for values in self.inverters))
-        return Block(
-            self.start,
-            self.stage,
-            own,
-            self.s_uncontrolled[rows],
-            self.controlled[rows],
-            self.uncontrolled[rows],
-        )
+    @property
+    def v_uncontrolled_pu(self) -> np.ndarray:
+        bare = self._block.uncontrolled
+        return np.asarray(bare.readings.inverter_v[bare.rows_at(self._ticks)])
+
+    @property
+    def s_uncontrolled(self) -> np.ndarray:
+        spells = self._block.spells
+        return np.asarray(spells.s_mva[rows_at(spells.edges, self._ticks)])

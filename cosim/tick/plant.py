@@ -1,11 +1,12 @@
-"""The grid's side of a tick, for both engines.
+"""The grid's side of a run, for both engines.
 
 Ticks are taken in blocks. What does not depend on the agents is worked out for a whole block
-beforehand, and what is only recorded is worked out afterwards, so little is left per tick.
+beforehand. The same ticks without control, and all that is only recorded, follow afterwards.
 """
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,17 @@ import numpy as np
 from cosim.errors import RunError
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from cosim.tick.block import Block, Rows
-from cosim.tick.grid_run import GridRun
+from cosim.study.spells import Spells, spell_edges, spells_at
+from cosim.tick.block import Block, Solved
 from cosim.tick.interrupts import uninterrupted
-from grid.compiling import compiled
+from cosim.tick.loop import Loop
 from grid.errors import PowerFlowError
-from grid.model.capability import deliver
 
-BLOCK_VALUES = 2**16
-"""Small enough to stay in the processor's cache, unless that leaves under `BLOCK_ROWS` ticks."""
-BLOCK_ROWS = 32
+BLOCK_VALUES = 2**19
+"""Enough that Python's share of a block is small."""
+FEWEST_ROWS, MOST_ROWS = 32, 4096
+LONGEST_BLOCK = 16
+"""Times its rows, in recorded ticks. Ticks at rest have no row, but their traces take memory."""
 
 
 class Answers(NamedTuple):
@@ -48,95 +50,123 @@ class Plant:
     """Takes the agents' setpoints tick by tick, and hands finished blocks to ``sink``."""
 
     def __init__(self, study: Study, sink: Callable[[Block], None] | None = None) -> None:
-        self.study = study
-        self.tick = 0
-        self._sink = sink
-        self._row = self._rows = 0
-        self.controlled, self.uncontrolled = GridRun(study), GridRun(study)
-        inverters = study.inverters
-        self._delays = np.array([inverter.delay for inverter in inverters])
-        self._first_terminal = study.timeline.terminals.first_of_inverter
-        depth = min(int(self._delays.max()), study.steps)
-        self._delays = np.minimum(self._delays, depth)
-        self._in_transit = np.zeros((depth + 1, len(inverters), 2))
-        self._in_transit[...] = 0.0, math.inf
+        self.study, self._sink = study, sink
+        first = study.timeline.stages[0]
+        longest = study.steps if sink else None  # a user's World may go on beyond the scenario
+        self.controlled, self.uncontrolled = (
+            Loop(study, first, 0, longest),
+            Loop(study, first, 0, 1),
+        )
+        width = len(study.feeder.buses.gauges) + len(study.timeline.terminals)
+        self._rows = min(
+            max(BLOCK_VALUES // (width + 8 * len(study.inverters)), FEWEST_ROWS), MOST_ROWS
+        )
+        self._stop = self._spells_stop = 0
+        self._is_open = False
         self._noise = [
             (k, inverter.noise_pu, np.random.default_rng(inverter.noise_seed))
-            for k, inverter in enumerate(inverters)
+            for k, inverter in enumerate(study.inverters)
             if inverter.noise_pu
         ]
+        self.helper: ThreadPoolExecutor | None = None
+        """If set, it finishes each block while the next is solved."""
+        self._finishing: Future[None] | None = None
+
+    @property
+    def tick(self) -> int:
+        return self.controlled.tick
 
     def step(self, answers: Answers) -> Seen:
         """Apply what falls due, and solve."""
-        if self._row == self._rows:
-            self.open_block()
-        block, row = self._block, self._row
-        own = block.inverters
-        own.setpoint_mvar[row], own.p_max_mw[row] = answers
-        _apply(
-            own,
-            row,
-            self.tick,
-            self._in_transit,
-            self._delays,
-            self._capabilities,
-            self._first_terminal,
-            self._s[row],
-        )
-        try:
-            self.controlled.solve(row, row + 1, self._s, block.controlled, block.s_uncontrolled)
-        except PowerFlowError:
-            raise self._divergence() from None
-        v = self._v_pu[row]
-        if self._disturbed:
-            v = np.nan_to_num(v + block.inverters.noise_pu[row])  # a dead bus reads 0
-        self._row = row + 1
-        self.tick += 1
-        return Seen(v.tolist(), own.q_min_mvar[row].tolist(), own.q_max_mvar[row].tolist())
+        loop = self.controlled
+        loop.answers[:, 0], loop.answers[:, 1] = answers
+        self.run(loop.tick + 1)
+        return Seen(*loop.seen())
+
+    def run(self, stop: int) -> None:
+        loop = self.controlled
+        while loop.tick < stop:
+            if not self._is_open or loop.row == loop.rows or loop.tick == self._stop:
+                self.open_block()
+            try:
+                loop.run(min(stop, self._stop))
+            except PowerFlowError:
+                raise self._divergence() from None
 
     def open_block(self, stage: Stage | None = None, p_mw: dict[int, float] | None = None) -> None:
         """Start a block; of one tick if conditions from outside the scenario are given."""
-        self.flush()
-        study, timeline = self.study, self.study.timeline
-        rows = 1
-        if stage is None:
-            stage = timeline.stage_at(self.tick)
-            most = max(
-                BLOCK_ROWS,
-                BLOCK_VALUES // (len(study.feeder.buses.gauges) + len(timeline.terminals)),
-            )
-            rows = min(most, timeline.end_of(stage, study.steps) - self.tick)
-        s, offer = timeline.conditions(stage, np.arange(self.tick, self.tick + rows), p_mw)
-        own = Rows(*offer, *np.zeros((len(Rows._fields) - len(offer), *offer.p_mw.shape)))
+        self._hand_over()
+        study, timeline, tick = self.study, self.study.timeline, self.tick
+        if stage is not None:
+            self._take_spells(stage, np.array([tick, tick + 1]), p_mw)
+        elif tick == self._spells_stop:
+            stage = timeline.stage_at(tick)
+            stop = timeline.end_of(stage, study.steps)
+            if self._noise:
+                self._take_spells(stage, np.arange(tick, min(tick + self._rows, stop) + 1))
+            else:
+                self._take_spells(stage, spell_edges(timeline, tick, stop, self._rows))
+        recorded = study.scenario.record.traces != []
+        longest = LONGEST_BLOCK * self._rows * study.record_every if recorded else study.steps
+        self._stop = min(self._spells_stop, tick + longest)
+        self.controlled.enter(self._stage)
+        self.controlled.open(self._spells, min(self._rows, self._stop - tick))
+        self._is_open = True
+
+    def _take_spells(
+        self, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
+    ) -> None:
+        self._stage, self._spells_stop = stage, int(edges[-1])
+        self._spells = spells_at(self.study.timeline, stage, edges, p_mw)
         for k, sigma, generator in self._noise:
-            own.noise_pu[:, k] = sigma * generator.standard_normal(rows)
-        self._capabilities = timeline.capabilities(stage)
-        self._block = Block(
-            self.tick, stage, own, s, study.new_readings(rows), study.new_readings(rows)
-        )
-        self.controlled.open_block(self.tick, stage, self._block.controlled)
-        self.uncontrolled.open_block(self.tick, stage, self._block.uncontrolled)
-        self._s, self._v_pu = s.copy(), self._block.v_pu
-        self._disturbed = bool(self._noise) or not timeline.supplied(stage).all()
-        self._rows = rows
+            self._spells.noise_pu[:, k] = sigma * generator.standard_normal(len(edges) - 1)
 
     def flush(self) -> None:
         """Hand over the rows solved so far, with the same ticks solved without control."""
-        if self._row and self._sink:
-            block = self._block.part(slice(self._row))
-            self.uncontrolled.solve_all(block.s_uncontrolled, block.uncontrolled)
-            with uninterrupted():
-                self._row = self._rows = 0
-                self._sink(block)
-        self._row = self._rows = 0
+        self._hand_over()
+        with uninterrupted():
+            self._wait()
+
+    def _wait(self) -> None:
+        finishing, self._finishing = self._finishing, None
+        if finishing:
+            finishing.result()
+
+    def _hand_over(self) -> None:
+        if not self._is_open:
+            return
+        with uninterrupted():
+            solved, self._is_open = self.controlled.close(), False
+            if len(solved.edges) > 1 and self._sink:
+                self._wait()
+                if self.helper:
+                    job = self._stage, self._spells, solved
+                    self._finishing = self.helper.submit(self._finish, *job)
+                else:
+                    self._finish(self._stage, self._spells, solved)
+
+    def _finish(self, stage: Stage, spells: Spells, solved: Solved) -> None:
+        assert self._sink
+        loop, stop = self.uncontrolled, int(solved.edges[-1])
+        loop.enter(stage)
+        while (start := loop.tick) < stop:  # once, unless its devices need many rows of their own
+            first, last = np.searchsorted(spells.edges, [start, stop - 1], "right")
+            loop.open(spells, min(last - first + FEWEST_ROWS, stop - start))
+            while loop.tick < stop and loop.row < loop.rows:
+                try:
+                    loop.run(stop)
+                except PowerFlowError:
+                    loop.leave_unsolved(stop)
+            bare = loop.close()
+            self._sink(Block(stage, spells, solved.between(start, loop.tick), bare))
 
     def _divergence(self) -> RunError:
-        block, row = self._block, self._row
-        s = block.s_uncontrolled[row : row + 1]
+        loop, study = self.controlled, self.study
         try:
-            self.uncontrolled.flow.solve(0, 1, s, self.study.new_readings(1))
+            flow = study.new_flow(self._stage.network)
+            flow.solve(0, 1, loop.s_uncontrolled[None], study.new_readings(1))
         except PowerFlowError:
-            net_load = -s.sum()
+            net_load = -loop.s_uncontrolled.sum()
             cause = (
                 f"It has none without control either: a net load of {net_load.real:.3g} MW and "
                 f"{net_load.imag:.3g} Mvar is likely more than the feeder can carry. Check "
@@ -145,40 +175,8 @@ class Plant:
         else:
             cause = (
                 f"It has one without control, so the likely cause is the inverters' "
-                f"{block.inverters.q_mvar[row].sum():.3g} Mvar. Check the agents' sign, slope and "
-                f"step, "
-                "and the ratings."
+                f"{loop.inverters.q_mvar[loop.row].sum():.3g} Mvar. Check the agents' sign, slope "
+                "and step, and the ratings."
             )
-        time_s = self.tick * self.study.step_s
+        time_s = self.tick * study.step_s
         return RunError(f"The power flow found no solution at t = {time_s:.10g} s. {cause}")
-
-
-@compiled
-def _apply(
-    own: Rows,
-    row: int,
-    tick: int,
-    in_transit: np.ndarray,
-    delays: np.ndarray,
-    capabilities: np.ndarray,
-    first_terminal: np.ndarray,
-    s_mva: np.ndarray,
-) -> None:
-    """Deliver the answers that fall due: note p, q and Ω in the row, and the terminals' powers."""
-    depth = len(in_transit)
-    for k, capability in enumerate(capabilities):
-        in_transit[tick % depth, k, 0] = own.setpoint_mvar[row, k]
-        in_transit[tick % depth, k, 1] = own.p_max_mw[row, k]
-        due = in_transit[(tick - delays[k]) % depth, k]
-        p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(
-            capability,
-            own.p_available_mw[row, k],
-            own.floor_mvar[row, k],
-            own.ceiling_mvar[row, k],
-            due[0],
-            due[1],
-        )
-        own.p_mw[row, k], own.q_mvar[row, k] = p, q
-        share = 1 / (first_terminal[k + 1] - first_terminal[k])
-        for t in range(first_terminal[k], first_terminal[k + 1]):
-            s_mva[t] = complex(p * share, q * share)

@@ -27,8 +27,9 @@ class Replay:
         self._blocks: list[np.ndarray] = []
 
     def add(self, block: Block) -> None:
-        own = block.inverters
-        seen = block.v_seen_pu, own.q_min_mvar, own.q_max_mvar
+        sample = block.part(slice(None))
+        own = sample.inverters
+        seen = sample.v_seen_pu, own.q_min_mvar, own.q_max_mvar
         self._blocks.append(np.stack([*seen, own.setpoint_mvar, own.p_max_mw]))
 
     def verdict(self) -> dict[str, Any]:

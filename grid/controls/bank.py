@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from grid.compiling import compiled
-from grid.controls.capacitors import CAPACITOR, capacitor_row, wish_of_capacitor
+from grid.controls.capacitors import CAPACITOR, capacitor_row, until_switching_s, wish_of_capacitor
 from grid.controls.probes import Sensing, sensing_of
 from grid.controls.status import STATUS, can_move
 from grid.controls.taps import REGULATOR, regulator_row, wish_of_regulator
-from grid.flow.kernel import System, solve
-from grid.flow.readings import Meters, read
 from grid.model.branches import Branches
 from grid.model.controls import NOTHING, CapacitorControl, Control, Regulator, start_position
 
@@ -32,9 +30,9 @@ def bank_of(controls: Sequence[Control], branches: Branches) -> Bank:
     probes = [probe for c in regulators for probe in (c.watched, c.local, c.through)]
     probes += [probe for c in capacitors for probe in (c.watched, c.override, NOTHING)]
     status = np.zeros(len(controls), STATUS)
-    status[["position", "lowest", "highest", "is_locked"]] = [
-        (start_position(c), c.lowest, c.highest, c.locked) for c in controls
-    ]
+    for own, control in zip(status, controls, strict=True):
+        own["position"], own["is_locked"] = start_position(control), control.locked
+        own["lowest"], own["highest"] = control.lowest, control.highest
     stop_timers(status)
     return Bank(
         sensing_of(probes, branches),
@@ -81,38 +79,11 @@ def note(bank: Bank, row: np.ndarray) -> None:
 
 
 @compiled
-def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
-    for k in range(len(one)):  # noqa: SIM110 (numba has no generators)
-        if one[k] != other[k]:
-            return False
-    return True
-
-
-@compiled
-def solve_until_due(
-    system: System,
-    meters: Meters,
-    bank: Bank,
-    rows: tuple[int, int],
-    clock_s: tuple[float, float],
-    s_mva: np.ndarray,
-    values: np.ndarray,
-    controls: np.ndarray,
-) -> tuple[int, bool]:
-    """Solve and read rows in turn. ``clock_s`` is the time of row 0, and that between rows.
-
-    Returns the row at which it stopped, and False if that one has no solution.
-    """
-    start, stop = rows
-    for row in range(start, stop):
-        if row > start and _are_equal(s_mva[row], s_mva[row - 1]):
-            for k in range(values.shape[1]):
-                values[row, k] = values[row - 1, k]
-        elif solve(system, s_mva[row], 0):
-            read(system, meters, s_mva[row], values[row])
-        else:
-            return row, False
-        if look(bank, system.v, clock_s[0] + row * clock_s[1]):
-            return row, True
-        note(bank, controls[row])
-    return stop, True
+def next_look_s(bank: Bank, time_s: float) -> float:
+    """The first time at which anything can change, while the voltages stay as they are."""
+    first_s = math.inf
+    for status in bank.status:
+        first_s = min(first_s, status["due_s"], status["next_s"], status["turn_s"])
+    for own in bank.capacitors:
+        first_s = min(first_s, time_s + until_switching_s(own, time_s))
+    return first_s

@@ -1,5 +1,7 @@
 """A capacitor control's rule, as OpenDSS's CapControl follows it in time."""
 
+import math
+
 import numpy as np
 
 from grid.compiling import compiled
@@ -56,3 +58,12 @@ def wish_of_capacitor(
         discharging_s = max(status["opened_s"] + own["dead_time_s"] - time_s, 0.0)
         return own["stride"], own["on_delay_s"] + discharging_s
     return 0.0, 0.0
+
+
+@compiled
+def until_switching_s(own: np.void, time_s: float) -> float:
+    """How long a time control has until its next hour."""
+    if own["quantity"] != _TIME:
+        return math.inf
+    hour = time_s / HOUR_S
+    return float(HOUR_S * min((own["on"] - hour) % DAY_H, (own["off"] - hour) % DAY_H))

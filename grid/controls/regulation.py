@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from grid.controls.bank import ROUNDING_S, bank_of, look, note, solve_until_due, stop_timers
+from grid.controls.bank import ROUNDING_S, bank_of, look, stop_timers
 from grid.controls.operations import Operations
 from grid.controls.probes import placed
 from grid.controls.taps import watched_pu
@@ -29,7 +29,6 @@ class Regulation:
         self.bank = bank_of(controls, flow.network.feeder.branches)
         self._sensing, self.status = self.bank.sensing, self.bank.status
         self.operations = operations or Operations(len(controls))
-        self._is_at_start = True
         self._take_positions()
 
     @property
@@ -42,6 +41,9 @@ class Regulation:
         for k, position in positions.items():
             self.status[["position", "due_s", "next_s"]][k] = position, math.inf, math.inf
         self._take_positions()
+
+    def stop_timers(self) -> None:
+        stop_timers(self.status)
 
     def move_to(self, positions: np.ndarray) -> None:
         if not np.array_equal(positions, self.status["position"]):
@@ -106,45 +108,19 @@ class Regulation:
         bank = self.bank
         return watched_pu(bank.sensing, self.flow.system.v, k, bank.regulators[k], self.status[k])
 
-    def solve(
-        self,
-        rows: tuple[int, int],
-        clock_s: tuple[float, float],
-        s_mva: np.ndarray,
-        readings: Readings,
-        s_uncontrolled: np.ndarray,
-    ) -> None:
-        """As `Flow.solve`. ``clock_s`` is the time of row 0, and that between rows."""
-        flow, (row, stop) = self.flow, rows
-        if self._is_at_start:
-            own = slice(row, row + 1)
-            self.come_to_rest(clock_s[0] + row * clock_s[1], s_mva[own], readings[own])
-            self._is_at_start = False
-        while row < stop:
-            is_solved = False
-            if flow.is_compiled:
-                arrays = s_mva, readings.values, readings.controls
-                row, is_solved = solve_until_due(
-                    flow.system, flow.meters, self.bank, (row, stop), clock_s, *arrays
-                )
-            if row < stop:
-                if not is_solved:
-                    flow.solve(row, row + 1, s_mva, readings)
-                time_s = clock_s[0] + row * clock_s[1]
-                self.act_on(row, time_s, s_mva, readings, s_uncontrolled[row])
-                row += 1
+    def act(
+        self, time_s: float, s_mva: np.ndarray, readings: Readings, conditions: np.ndarray
+    ) -> bool:
+        """Make the moves that are due in a row that was just solved, and solve it after each.
 
-    def act_on(
-        self, row: int, time_s: float, s_mva: np.ndarray, readings: Readings, conditions: np.ndarray
-    ) -> None:
-        """Make the moves that are due in a row that was just solved, and solve it after each."""
-        is_due = look(self.bank, self.flow.system.v, time_s)
+        ``conditions`` are its powers without the inverters' control. Returns whether any moved.
+        """
+        was_due = is_due = look(self.bank, self.flow.system.v, time_s)
         for _ in range(MOST_MOVES):
             if not is_due:
                 break
             moved = self._act(time_s)
-            readings.values[row] = math.nan
-            self.flow.solve(row, row + 1, s_mva, readings)
+            self.flow.solve(0, 1, s_mva, readings)
             is_due = look(self.bank, self.flow.system.v, time_s)
             self.operations.add(moved, self.status["wanted"], conditions)
-        note(self.bank, readings.controls[row])
+        return was_due

@@ -25,7 +25,7 @@ class Readings:
 
     @classmethod
     def empty(cls, rows: int, gauges: int, inverters: int, controls: int = 0) -> "Readings":
-        values = np.full((rows, gauges + inverters + _TOTALS), np.nan)
+        values = np.empty((rows, gauges + inverters + _TOTALS))
         return cls(values, inverters, np.zeros((rows, controls), CONTROL))
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Readings":

@@ -112,8 +112,10 @@ def _deliver_all(
                 found[field, row, k] = values[field]
 
 
-def beyond_standard(s_mva: np.ndarray, p_mw: np.ndarray, q_mvar: np.ndarray) -> np.ndarray:
+@compiled
+def beyond_standard(s_mva: float, p_mw: float, q_mvar: float) -> float:
     """How much of |q| IEEE 1547 would not ask for, since p is so low."""
-    share = np.abs(p_mw) / s_mva
-    asked = STANDARD_Q * s_mva * share / STANDARD_FULL_Q_FROM * (share >= STANDARD_NO_Q_UNDER)
-    return np.asarray(np.maximum(np.abs(q_mvar) - asked, 0.0) * (share < STANDARD_FULL_Q_FROM))
+    if abs(p_mw) >= STANDARD_FULL_Q_FROM * s_mva:
+        return 0.0
+    has_some = abs(p_mw) >= STANDARD_NO_Q_UNDER * s_mva
+    return max(abs(q_mvar) - STANDARD_Q / STANDARD_FULL_Q_FROM * abs(p_mw) * has_some, 0.0)

@@ -1,21 +1,23 @@
 """The plain loop."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-from cosim.tick.controller import Controller
+from cosim.tick.crew import Crew
 from cosim.tick.engines.pace import Pace
-from cosim.tick.plant import Answers, Plant
+from cosim.tick.plant import Plant
 
 
 def run_direct(plant: Plant, pace: Pace) -> None:
-    controllers = [Controller(inverter.plan) for inverter in plant.study.inverters]
-    q_mvar, p_max_mw = answers = Answers.idle(len(controllers))
-    numbered = list(enumerate(controllers))
-    for tick in range(plant.study.steps):
-        if tick >= pace.next_look and (wait_s := pace.look(tick)):
-            time.sleep(wait_s)
-        v, q_min, q_max = plant.step(answers)
-        for k, controller in numbered:
-            if controller.due == tick:
-                controller.step(tick, v[k], q_min[k], q_max[k])
-                q_mvar[k], p_max_mw[k] = controller.q_mvar, controller.p_max_mw
+    steps = plant.study.steps
+    crew = Crew([inverter.plan for inverter in plant.study.inverters])
+    plant.controlled.take_crew(crew)
+    with ThreadPoolExecutor(1) as helper:
+        plant.helper = None if crew.in_python else helper  # a plug-in need not be safe in threads
+        try:
+            while plant.tick < steps:
+                if wait_s := pace.look(plant.tick):
+                    time.sleep(wait_s)
+                plant.run(min(pace.next_look, steps))
+        finally:
+            plant.helper = None

@@ -1,0 +1,53 @@
+"""The run as *spells*: stretches of ticks over which the loads and the sun hold still."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.study.events import Stage
+from cosim.study.timeline import Timeline
+from grid.model.capability import Offer
+from grid.profiles.series import ROUNDING_S, Profile
+
+
+class Spells(NamedTuple):
+    """A row for each. Spell k lasts from ``edges[k]`` up to ``edges[k + 1]``."""
+
+    edges: np.ndarray
+    s_mva: np.ndarray
+    """By terminal, without control."""
+    offer: Offer
+    noise_pu: np.ndarray
+
+    def held(self, k: int, start: int, stop: int) -> "Spells":
+        """One of them alone and without noise, over other ticks."""
+        own = slice(k, k + 1)
+        offer = Offer(*(values[own] for values in self.offer))
+        return Spells(np.array([start, stop]), self.s_mva[own], offer, 0 * self.noise_pu[own])
+
+
+def spells_at(
+    timeline: Timeline, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
+) -> Spells:
+    s_mva, offer = timeline.conditions(stage, edges[:-1], p_mw)
+    return Spells(edges, np.ascontiguousarray(s_mva), offer, np.zeros(offer.p_mw.shape))
+
+
+def spell_edges(timeline: Timeline, start: int, stop: int, most: int) -> np.ndarray:
+    """Of up to ``most`` spells from ``start`` on. They may end before ``stop``."""
+    changes = [np.array([start, stop])]
+    for profile, offset_s in timeline.sources:
+        changes.append(_changes(profile, offset_s, timeline.step_s, start, stop, most))
+    edges = np.unique(np.concatenate(changes).clip(start, stop))[: most + 1]
+    factors = timeline.factors(edges[:-1])
+    return np.asarray(edges[np.r_[True, (factors[1:] != factors[:-1]).any(axis=1), True]])
+
+
+def _changes(
+    profile: Profile, offset_s: float, step_s: float, start: int, stop: int, most: int
+) -> np.ndarray:
+    """All ticks at which it may change, or at least the first ``most`` of them."""
+    if profile.interpolate or profile.end_s - profile.time_s[0] <= len(profile.time_s) * step_s:
+        return np.arange(start, min(start + most + 1, stop))
+    samples_s = profile.samples_between(offset_s + start * step_s, offset_s + stop * step_s)
+    return np.ceil((samples_s - offset_s - ROUNDING_S) / step_s).astype(int)

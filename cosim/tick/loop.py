@@ -1,0 +1,183 @@
+"""One copy of the grid with its inverters, from tick to tick.
+
+A run has two, with the agents and without. A trial, or a look at a swing, has one of its own.
+"""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from cosim.study.events import Stage
+from cosim.study.prepare import Study
+from cosim.study.spells import Spells
+from cosim.tick.block import Rows, Solved
+from cosim.tick.crew import Crew, idle_answers
+from cosim.tick.law_table import AGENT
+from cosim.tick.ticks import CURSOR, DONE, UNSOLVED, Link, Sheet, begin_tick, end_tick, run_ticks
+from grid.controls.bank import bank_of
+from grid.controls.operations import Operations
+from grid.controls.regulation import Regulation
+from grid.flow.readings import CONTROL
+from grid.flow.solver import AcFlow
+from grid.model.controls import start_position
+
+
+class Loop:
+    """Without a crew, `answers` stay as the caller leaves them."""
+
+    def __init__(
+        self, study: Study, stage: Stage, tick: int = 0, longest: int | None = None
+    ) -> None:
+        """``longest`` is the most ticks that it will run, if that is known."""
+        self.study, self._stage = study, stage
+        self.flow = study.new_flow(stage.network)
+        self.operations = Operations(len(study.feeder.controls))
+        self.regulation: Regulation | None = None
+        self._idle_bank = bank_of([], study.feeder.branches)
+        if study.is_regulated:
+            assert isinstance(self.flow, AcFlow)
+            self.regulation = Regulation(self.flow, study.feeder.controls, self.operations)
+            self.regulation.enter(stage.state, stage.set_by_hand, stage.locked)
+        self._starts_at_rest = not tick
+        self._may_skip = not (study.scenario.grid.solver == "runpp" or study.feeder.needs_reference)
+        self.crew: Crew | None = None
+        self.answers = idle_answers(len(study.inverters))
+        delays = np.array([min(i.delay, longest or i.delay) for i in study.inverters])
+        self._link = Link(
+            cursor=np.zeros(1, CURSOR),
+            agents=np.zeros(0, AGENT),
+            answers=self.answers,
+            in_transit=np.tile(self.answers, (delays.max() + 1, 1, 1)),
+            delays=delays,
+            capabilities=study.timeline.capabilities(stage),
+            first_terminal=study.timeline.terminals.first_of_inverter,
+            s_mva=np.zeros(len(study.timeline.terminals), complex),
+        )
+        self._at = at = self._link.cursor[0]
+        at["tick"], at["first_s"], at["step_s"] = tick, study.clock.first_s, study.step_s
+        at["may_skip"] = True
+        self.tick, self.row = tick, 0
+
+    def take_crew(self, crew: Crew) -> None:
+        inverters = self.study.inverters
+        self.crew, self.answers = crew, crew.answers
+        self._link = self._link._replace(agents=crew.table, answers=crew.answers)
+        self._at["cycle"] = self.study.cycle
+        self._at["quiet_from"] = max(self.tick, *(inverter.plan.offset for inverter in inverters))
+        self._at["may_skip"] = self._may_skip and not crew.in_python
+
+    def take_history(self, answers: np.ndarray) -> None:
+        """The answers that came into force in the ticks before this one, the oldest first."""
+        ring = self._link.in_transit
+        ages = np.arange(1, len(ring) + 1)
+        ring[(self.tick - ages) % len(ring)] = answers[-np.minimum(ages, len(answers))]
+
+    def enter(self, stage: Stage) -> None:
+        if stage.start == self._stage.start:
+            return
+        if self.regulation:
+            self.regulation.enter(stage.state, stage.set_by_hand, stage.locked)
+        elif stage.state != self._stage.state:
+            self.flow.change_to(stage.network)
+        self._stage, self._at["was_stirred"] = stage, False
+        self._link = self._link._replace(capabilities=self.study.timeline.capabilities(stage))
+        if self.crew:
+            self.crew.enter_phases(self.tick)
+            self._at["may_skip"] = self._may_skip and not self.crew.in_python
+
+    def open(self, spells: Spells, rows: int) -> None:
+        """Start on new rows."""
+        if spells is not vars(self).get("_spells"):
+            self._spells, self._at["spell"] = spells, -1
+        study, count = self.study, len(self.answers)
+        self.readings = readings = study.new_readings(rows)
+        if not self.regulation:
+            held = [(start_position(c, self._stage.state), False) for c in study.feeder.controls]
+            readings.controls[:] = np.array(held, CONTROL)
+        self.inverters = Rows(*np.empty((len(Rows._fields), rows, count)))
+        edges, gauges = np.full(rows + 1, self.tick), readings.gauge_v.shape[1]
+        self._sheet = Sheet(edges, self.inverters, readings.values, readings.controls, gauges)
+        self._v_pu, self.rows = readings.inverter_v, rows
+        self._is_disturbed = spells.noise_pu.any() or not study.timeline.supplied(self._stage).all()
+        self.row = self._at["row"] = 0
+
+    def close(self) -> Solved:
+        """The rows so far, which count even if an interrupt came while they were filled."""
+        self.tick, rows = int(self._at["tick"]), int(self._at["row"])
+        self.row = self.rows = self._at["row"] = 0
+        own = slice(rows)
+        return Solved(self._sheet.edges[: rows + 1], self.inverters.taken(own), self.readings[own])
+
+    def seen(self) -> tuple[list[float], list[float], list[float]]:
+        """What each agent is shown of the last row: v and Ω."""
+        row, own = self.row - 1, self.inverters
+        v = (
+            np.nan_to_num(self._v_pu[row] + own.noise_pu[row])
+            if self._is_disturbed
+            else self._v_pu[row]
+        )
+        return v.tolist(), own.q_min_mvar[row].tolist(), own.q_max_mvar[row].tolist()
+
+    def run(self, stop: int) -> None:
+        """Up to a tick, or until the rows are full. Raises `PowerFlowError`."""
+        crew = self.crew
+        if not (crew and crew.in_python):
+            return self._run_rows(stop, self.rows)
+        while self.tick < stop and self.row < self.rows:
+            tick = self.tick
+            self._run_rows(stop, self.row + 1)
+            crew.step_in_python(tick, *self.seen())
+            if self.tick > tick + 1:
+                crew.skip_to(self.tick)
+            if (is_resting := self._may_skip and crew.says_rest()) != self._at["may_skip"]:
+                self._at["may_skip"], self._at["quiet_from"] = is_resting, self.tick
+
+    def _run_rows(self, stop: int, stop_row: int) -> None:
+        link, spells, sheet, flow = self._link, self._spells, self._sheet, self.flow
+        while self.tick < stop and self.row < stop_row:
+            bank = self.regulation.bank if self.regulation else self._idle_bank
+            if isinstance(flow, AcFlow) and flow.is_compiled:
+                halt = run_ticks(
+                    link, spells, sheet, flow.system, flow.meters, bank, stop, stop_row
+                )
+            else:
+                begin_tick(link, spells, sheet)
+                halt = UNSOLVED
+            self.tick, self.row = self._at.item()[:2]
+            if halt != DONE:
+                self._solve_in_python(halt == UNSOLVED)
+                self._end_tick(stop)
+
+    def _end_tick(self, stop: int) -> None:
+        bank = self.regulation.bank if self.regulation else self._idle_bank
+        end_tick(self._link, self._spells, self._sheet, bank, stop)
+        self.tick, self.row = self._at.item()[:2]
+
+    def _solve_in_python(self, is_unsolved: bool) -> None:
+        s_mva, readings = self._link.s_mva[None], self.readings[self.row : self.row + 1]
+        regulation, time_s = self.regulation, self.study.clock_s(self.tick)
+        if regulation and self._starts_at_rest:
+            regulation.come_to_rest(time_s, s_mva, readings)
+            self._starts_at_rest = False
+        elif is_unsolved:
+            self.flow.solve(0, 1, s_mva, readings)
+        if regulation and regulation.act(time_s, s_mva, readings, self.s_uncontrolled):
+            self._at["quiet_from"] = self.tick
+
+    def leave_unsolved(self, stop: int) -> None:
+        """After a `PowerFlowError`: no voltages, until the conditions change."""
+        self.readings.values[self.row] = math.nan
+        if self.regulation:
+            self.regulation.stop_timers()
+        self._end_tick(stop)
+        self._at["is_new"] = True
+
+    @property
+    def s_uncontrolled(self) -> np.ndarray:
+        return np.asarray(self._spells.s_mva[self._at["spell"]])
+
+    @property
+    def reference_rows(self) -> Counter[str]:
+        """The ticks that went to ``runpp``, by the reason."""
+        return self.flow.reference_rows if isinstance(self.flow, AcFlow) else Counter()

@@ -1,0 +1,179 @@
+"""The tick in compiled code: deliver, solve, step the agents, and skip ahead once all is
+at rest.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents import Observation
+from cosim.study.spells import Spells
+from cosim.tick.block import Rows
+from cosim.tick.compiled_laws import step_row
+from cosim.tick.law_table import IN_PYTHON
+from grid.compiling import compiled
+from grid.controls.bank import ROUNDING_S, Bank, look, next_look_s, note
+from grid.flow.kernel import System, solve
+from grid.flow.readings import Meters, read
+from grid.model.capability import deliver
+
+AT_REST = 1e-9
+"""An agent is at rest within this share of its rating, once the loop has been seen to contract."""
+STIRRED = 1e-6
+"""It has if it came from this far. Else only exact rest counts, since an equilibrium may repel."""
+DONE, UNSOLVED, DUE = range(3)
+
+CURSOR = np.dtype(
+    [
+        ("tick", int),
+        ("row", int),
+        ("spell", int),
+        ("quiet_from", int),  # the tick since which nothing has changed
+        ("cycle", int),  # the quiet ticks after which nothing will
+        ("first_s", float),  # the time of day of tick 0
+        ("step_s", float),
+        ("was_stirred", bool),
+        ("may_skip", bool),
+        ("is_new", bool),  # whether the powers or the network changed since the last row
+    ],
+    align=True,
+)
+
+
+class Link(NamedTuple):
+    """Between the agents and the grid."""
+
+    cursor: np.ndarray
+    agents: np.ndarray
+    answers: np.ndarray
+    in_transit: np.ndarray
+    delays: np.ndarray
+    capabilities: np.ndarray
+    first_terminal: np.ndarray
+    s_mva: np.ndarray
+    """The terminals' powers in this tick."""
+
+
+class Sheet(NamedTuple):
+    """The rows that are being filled."""
+
+    edges: np.ndarray
+    inverters: Rows
+    values: np.ndarray
+    controls: np.ndarray
+    first_inverter: int
+    """Its column among the values."""
+
+
+@compiled
+def begin_tick(link: Link, spells: Spells, sheet: Sheet) -> None:
+    """Deliver the answers that fall due: note p, q and Ω in the row, and the terminals' powers."""
+    at, own, s_mva = link.cursor[0], sheet.inverters, link.s_mva
+    tick, row = at["tick"], at["row"]
+    if at["spell"] < 0 or tick >= spells.edges[at["spell"] + 1]:
+        at["spell"] = max(at["spell"], 0)
+        while tick >= spells.edges[at["spell"] + 1]:
+            at["spell"] += 1
+        at["quiet_from"], at["is_new"] = max(at["quiet_from"], tick), True
+        given = spells.s_mva[at["spell"]]
+        for t in range(link.first_terminal[0]):
+            s_mva[t] = given[t]
+    spell, offer, depth = at["spell"], spells.offer, len(link.in_transit)
+    now, is_new = tick % depth, at["is_new"] or row == 0
+    for k, capability in enumerate(link.capabilities):
+        own.setpoint_mvar[row, k] = link.in_transit[now, k, 0] = link.answers[k, 0]
+        own.p_max_mw[row, k] = link.in_transit[now, k, 1] = link.answers[k, 1]
+        own.p_available_mw[row, k], own.noise_pu[row, k] = (
+            offer.p_mw[spell, k],
+            spells.noise_pu[spell, k],
+        )
+        sent = now - link.delays[k]
+        sent += depth * (sent < 0)
+        p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(
+            capability,
+            offer.p_mw[spell, k],
+            offer.floor_mvar[spell, k],
+            offer.ceiling_mvar[spell, k],
+            link.in_transit[sent, k, 0],
+            link.in_transit[sent, k, 1],
+        )
+        own.p_mw[row, k], own.q_mvar[row, k] = p, q
+        first, stop = link.first_terminal[k], link.first_terminal[k + 1]
+        each = (
+            complex(p, q) if stop == first + 1 else complex(p / (stop - first), q / (stop - first))
+        )
+        is_new |= s_mva[first] != each
+        for t in range(first, stop):
+            s_mva[t] = each
+    at["is_new"] = is_new
+
+
+@compiled
+def _step_agents(link: Link, sheet: Sheet, at: Any) -> None:
+    tick, row, own, unrest = at["tick"], at["row"], sheet.inverters, 0.0
+    for k, agent in enumerate(link.agents):
+        if agent["due"] <= tick and agent["law"] != IN_PYTHON:
+            v_pu = sheet.values[row, sheet.first_inverter + k] + own.noise_pu[row, k]
+            seen = Observation(
+                tick * at["step_s"],
+                v_pu if v_pu == v_pu else 0.0,  # a dead bus reads 0
+                own.q_min_mvar[row, k],
+                own.q_max_mvar[row, k],
+            )
+            away = step_row(agent, seen, link.answers[k])
+            unrest = unrest if away <= unrest else away if away == away else math.inf
+            agent["due"] = tick + agent["period"]
+    at["was_stirred"] |= unrest > STIRRED
+    if unrest > AT_REST * at["was_stirred"]:
+        at["quiet_from"] = max(at["quiet_from"], tick + 1)
+
+
+@compiled
+def end_tick(link: Link, spells: Spells, sheet: Sheet, bank: Bank, stop: int) -> None:
+    """Close a solved row: step the built-in agents, and go on to the next tick that can differ."""
+    at = link.cursor[0]
+    note(bank, sheet.controls[at["row"]])
+    _step_agents(link, sheet, at)
+    tick = at["tick"] + 1
+    if at["may_skip"] and at["tick"] - at["quiet_from"] >= at["cycle"]:
+        wake_s = next_look_s(bank, at["first_s"] + at["tick"] * at["step_s"]) - at["first_s"]
+        wake = min(
+            np.ceil((wake_s - ROUNDING_S) / at["step_s"]), stop, spells.edges[at["spell"] + 1]
+        )
+        tick = max(tick, int(wake))
+        for agent in link.agents:
+            if agent["due"] < tick:
+                agent["due"] = tick + (agent["due"] - tick) % agent["period"]
+    at["row"] += 1
+    at["tick"] = sheet.edges[at["row"]] = tick
+    at["is_new"] = False
+
+
+@compiled
+def run_ticks(
+    link: Link,
+    spells: Spells,
+    sheet: Sheet,
+    system: System,
+    meters: Meters,
+    bank: Bank,
+    stop: int,
+    stop_row: int,
+) -> int:
+    """Up to a tick or a row. If it ends on `UNSOLVED` or `DUE`, the tick has only begun."""
+    at, values = link.cursor[0], sheet.values
+    while at["tick"] < stop and at["row"] < stop_row:
+        begin_tick(link, spells, sheet)
+        row = at["row"]
+        if not at["is_new"]:
+            for k in range(values.shape[1]):
+                values[row, k] = values[row - 1, k]
+        elif solve(system, link.s_mva, 0):
+            read(system, meters, link.s_mva, values[row])
+        else:
+            return UNSOLVED
+        if look(bank, system.v, at["first_s"] + at["tick"] * at["step_s"]):
+            return DUE
+        end_tick(link, spells, sheet, bank, stop)
+    return DONE
