@@ -1,67 +1,111 @@
-"""Hunting, told apart from following a cloud."""
+"""Hunting, told apart from following a cloud: does the swing go on when the weather holds still?
 
-from typing import Any
+The run is cut into windows of twenty control cycles. Where an inverter keeps turning round in one,
+a copy of the loop goes on from the window's end, with the loads and the sun held. Agents that we
+cannot copy get a stand-in, which is fitted to their traces.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-WINDOW_CYCLES = 20
-LEAST_SWING = 0.005
-"""Of the rating."""
+from cosim.analysis.rehearsal import WINDOW_CYCLES, Rehearsal, follow_swing
+from cosim.recording import stand_in
+from cosim.recording.recent import History, Recent
+from cosim.recording.turns import LEAST_SWING, Suspect, Turns
+from cosim.study.prepare import Study
+from cosim.tick.block import Block
+from cosim.tick.crew import Crew, is_built_in
+from grid.errors import PowerFlowError
+
 MOST_LISTED = 200
+MOST_WINDOWS = 64
+"""For which the weather is held."""
+FREE_WINDOWS = 200
+"""Holding may take as many ticks as these have, and a share of the run's. Until it may go on, a
+window gets the last one's answer."""
+SHARE, URGENT_SHARE = 0.03, 1.0
+"""The second applies where that answer is in doubt, since the swing is restless or of
+another size.
+"""
+OTHER_SIZE = 2.0
+RESTLESS = 6
+"""Turns in a window, beyond what clouds usually cause."""
+SETUP_TICKS = 100
+"""About what it costs to copy the loop."""
+
+
+class Episode(NamedTuple):
+    start: int
+    stop: int
+    swing: np.ndarray
+    """By q and then by p."""
 
 
 class HuntingDetector:
-    """Looks at windows of twenty control cycles. An inverter hunts in one if its q
-
-    - swings to and fro at least twice, by half a per cent of its rating or more,
-    - does so from the window's start and does not die down by its end, and
-    - moves far more than its Ω, while the control moves its voltage far more than the
-      weather, the loads and the noise do. That is known from the same ticks without control.
-
-    A damped loop that the clouds keep striking passes all of that, and is told by its decay.
-    """
-
-    def __init__(self, names: list[str], s_mva: np.ndarray, cycle: int, noise_pu: float) -> None:
-        self._names, self._s_mva = np.array(names, object), s_mva
-        self._cycle, self._noise_pu = cycle, noise_pu
-        self._width = WINDOW_CYCLES * cycle
-        self._pending: list[np.ndarray] = []
-        self._start = 0
-        self._episodes: list[tuple[int, int, np.ndarray]] = []
+    def __init__(self, study: Study, recent: Recent) -> None:
+        self._study, self._recent = study, recent
+        self._width = WINDOW_CYCLES * study.cycle
+        self.memory = 2 * self._width
+        """How many ticks before a block it needs."""
+        self._ratings = np.tile(study.timeline.s_mva, 2)
+        self._turns = Turns(study.timeline.s_mva, self._width)
+        self._can_copy = cache(
+            lambda tick: all(
+                is_built_in(inverter.plan.spec_at(tick)) for inverter in study.inverters
+            )
+        )
+        self._episodes: list[Episode] = []
         self.count = self.ticks = self._last_tick = 0
+        self._spent = -FREE_WINDOWS * self._width
+        self._hunts, self._size, self._calm_size = False, 0.0, 0.0
+        """The last answer and its window's swing, and the largest swing that has died out."""
 
-    def add(self, q: np.ndarray, q_max: np.ndarray, v: np.ndarray, v_bare: np.ndarray) -> None:
-        self._pending.append(np.stack([q, q_max, v - v_bare, v_bare]))
-        if (rows := sum(part.shape[1] for part in self._pending)) >= self._width:
-            signals, used = np.concatenate(self._pending, axis=1), rows - rows % self._width
-            self._examine(signals[:, :used].reshape(4, -1, self._width, len(self._names)))
-            self._pending = [signals[:, used:].copy()]
+    def add(self, block: Block, history: History) -> None:
+        edges, is_last = block.controlled.edges, block.stop == self._study.steps
+        suspects = self._turns.add(edges, history.own.q_mvar, history.curtailed_mw, is_last)
+        for suspect in suspects:
+            if self._answer(block, suspect):
+                self._note(suspect)
 
-    def finish(self) -> None:
-        if sum(part.shape[1] for part in self._pending) >= 8 * self._cycle:
-            self._examine(np.concatenate(self._pending, axis=1)[:, None])
-        self._pending = []
+    def _answer(self, block: Block, suspect: Suspect) -> bool:
+        shares = suspect.swing / self._ratings
+        size, tick = shares.max(), suspect.stop - 1
+        if not self._can_copy(self._study.timeline.last_change(tick)):
+            history = self._recent.between(suspect.stop - self.memory, suspect.stop)
+            return stand_in.goes_on(history, int(shares.argmax()), self._study.cycle)
+        if self._hunts:
+            in_doubt = suspect.start != self._last_tick or size * OTHER_SIZE < self._size
+        else:
+            in_doubt = size > OTHER_SIZE * self._calm_size or suspect.turns >= RESTLESS
+        if self._spent <= tick * (URGENT_SHARE if in_doubt else SHARE):
+            self._hunts, self._size = self._hold_still(block, tick), size
+            self._calm_size = self._calm_size if self._hunts else max(self._calm_size, size)
+        return self._hunts
 
-    def _examine(self, signals: np.ndarray) -> None:
-        """``signals`` is indexed by signal, window, tick and inverter."""
-        width, start = signals.shape[2], self._start
-        self._start += width * signals.shape[1]
-        swing = np.ptp(signals[0], axis=1)
-        travel = np.abs(np.diff(signals[0], axis=1)).sum(axis=1)
-        suspect = (swing >= LEAST_SWING * self._s_mva) & (travel >= 4 * swing)
-        for k in np.flatnonzero(suspect.any(axis=1)):
-            moves = np.abs(np.diff(signals[:, k], axis=1))
-            _, capacity, control, weather = np.nansum(moves, axis=1)
-            quarters = [part.max(axis=0) for part in np.array_split(moves[0], 4)]
-            largest = np.max(quarters, axis=0)
-            lasts = (quarters[0] >= 0.25 * largest) & (quarters[3] >= 0.7 * largest)
-            outside = weather + self._noise_pu * width / self._cycle
-            hunts = suspect[k] & lasts & (travel[k] > 2 * capacity)
-            hunts &= control > 3 * outside
-            if hunts.any() and not _only_rings(signals[2:, k, :: self._cycle][:, :, hunts]):
-                self._note(start + k * width, start + (k + 1) * width, swing[k] * hunts)
+    def _hold_still(self, block: Block, tick: int) -> bool:
+        study, spells, solved = self._study, block.spells, block.controlled
+        spell, row = (np.searchsorted(e, tick, "right") - 1 for e in (spells.edges, solved.edges))
+        last = self._recent.between(tick - study.cycle, tick + 1).own
+        most = MOST_WINDOWS * self._width
+        rehearsal = Rehearsal(
+            study,
+            block.stage,
+            spells.held(int(spell), tick, tick + 2 * most),
+            solved.readings.controls["position"][row],
+            np.stack([last.setpoint_mvar, last.p_max_mw], axis=-1),
+            Crew([inverter.plan for inverter in study.inverters], tick),
+        )
+        try:
+            return follow_swing(rehearsal.more, self._width, most, LEAST_SWING).goes_on
+        except PowerFlowError:
+            return True
+        finally:
+            self._spent += rehearsal.rows + SETUP_TICKS
 
-    def _note(self, start: int, stop: int, swing: np.ndarray) -> None:
+    def _note(self, suspect: Suspect) -> None:
+        start, stop, swing = suspect.start, suspect.stop, suspect.swing
         goes_on = self.count > 0 and start == self._last_tick
         self.count += not goes_on
         self.ticks += stop - start
@@ -70,28 +114,20 @@ class HuntingDetector:
             if goes_on:
                 start, _, before = self._episodes.pop()
                 swing = np.maximum(swing, before)
-            self._episodes.append((start, stop, swing))
+            self._episodes.append(Episode(start, stop, swing))
 
     def episodes(self, step_s: float) -> list[dict[str, Any]]:
-        return [
-            {
-                "start_s": start * step_s,
-                "end_s": stop * step_s,
-                "swing_mvar": swing.max(),
-                "inverters": self._names[np.argsort(-swing)[: np.count_nonzero(swing)]].tolist(),
-            }
-            for start, stop, swing in self._episodes
-        ]
-
-
-def _only_rings(signals: np.ndarray) -> bool:
-    """Whether each move is the last one, reversed and shrunk, plus an answer to the weather.
-
-    ``signals`` holds the control's and the weather's part of v, by cycle and inverter.
-    """
-    own, weather = np.nan_to_num(np.diff(signals, axis=1))
-    k = np.abs(own).sum(axis=0).argmax()
-    causes, effect = np.c_[own[:-1, k], weather[:-1, k]], own[1:, k]
-    fit = np.linalg.lstsq(causes, effect, rcond=1e-9)[0]
-    explained = np.sum((effect - causes @ fit) ** 2) < 0.2 * np.sum(effect**2)
-    return bool(explained and -0.97 < fit[0] < 0)
+        names, found = np.array(self._study.timeline.names, object), []
+        for start, stop, swing in self._episodes:
+            q_mvar, p_mw = swing.reshape(2, -1)
+            either = np.maximum(q_mvar, p_mw)
+            found.append(
+                {
+                    "start_s": start * step_s,
+                    "end_s": stop * step_s,
+                    "swing_mvar": q_mvar.max(),
+                    "swing_mw": p_mw.max(),
+                    "inverters": names[np.argsort(-either)[: np.count_nonzero(either)]].tolist(),
+                }
+            )
+        return found

@@ -10,6 +10,7 @@ from cosim.recording.devices import DeviceTally, are_taps
 from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
 from cosim.recording.hunting import HuntingDetector
+from cosim.recording.recent import Recent
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import VoltageTally
 from cosim.tick.block import Block
@@ -28,7 +29,9 @@ class Statistics:
         self._last_event = study.timeline.stages[-1].start
         self._steady_from = max(self._last_event, *(inverter.plan.offset for inverter in inverters))
         self._end_ticks = max(1, min(4 * study.cycle, (study.steps - self._last_event) // 2))
-        self._tail_ticks = max(4000 if count < 500 else 1000, 80 * study.cycle)
+        self._tail_ticks = self._end_ticks + 1
+        if not study.varying:
+            self._tail_ticks = max(4000 if count < 500 else 1000, 80 * study.cycle)
 
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)
@@ -39,58 +42,51 @@ class Statistics:
             Envelope(edges, count) for _ in range(5)
         )
         self._q = Envelope(edges, count, companion=True)
-        self._hunting = HuntingDetector(
-            study.timeline.names, self._s_mva, study.cycle, self._noise_pu
-        )
+        self._recent = Recent()
+        self._hunting = HuntingDetector(study, self._recent)
         self._settling = Settling(self._last_event, study.steps, 2 * count)
-        self._tail: list[np.ndarray] = []
         self._effort = Effort(study)
 
     def add(self, block: Block) -> None:
-        start, own, v = block.start, block.inverters, block.v_pu
-        q, v_bare, curtailed = (
-            own.q_mvar,
-            block.uncontrolled.inverter_v,
-            own.p_available_mw - own.p_mw,
-        )
-        self.controlled.add(start, block.controlled)
-        self.uncontrolled.add(start, block.uncontrolled)
-        self._devices.add(start, block.controlled)
-        self._devices_bare.add(start, block.uncontrolled)
-        self._effort.add(block)
-        self._v.add(start, v)
-        self._v_bare.add(start, v_bare)
-        self._q.add(start, q, v)
-        self._q_min.add(start, own.q_min_mvar)
-        self._q_max.add(start, own.q_max_mvar)
-        self._curtailed.add(start, curtailed)
-        self._hunting.add(q, own.q_max_mvar, v, v_bare)
+        solved, bare = block.controlled, block.uncontrolled
+        keep_from = min(block.start - self._hunting.memory, self._study.steps - self._tail_ticks)
+        history = self._recent.add(block, keep_from)
+        edges, own, curtailed = solved.edges, solved.inverters, history.curtailed_mw
+        self.controlled.add(solved)
+        self.uncontrolled.add(bare)
+        self._devices.add(solved)
+        self._devices_bare.add(bare)
+        self._effort.add(solved)
+        self._v.add(edges, history.v_pu)
+        self._v_bare.add(bare.edges, history.v_uncontrolled_pu)
+        self._q.add(edges, own.q_mvar, history.v_pu)
+        self._q_min.add(edges, own.q_min_mvar)
+        self._q_max.add(edges, own.q_max_mvar)
+        self._curtailed.add(edges, curtailed)
+        self._hunting.add(block, history)
         if not self._study.varying:
-            self._settling.add(start, np.c_[q / self._s_mva, curtailed / self._s_mva])
-        self._tail.append(np.stack([q, curtailed, v]))
-        while sum(part.shape[1] for part in self._tail[1:]) >= self._tail_ticks:
-            del self._tail[0]
-        self.ticks = start + len(block)
+            self._settling.add(edges, np.c_[own.q_mvar / self._s_mva, curtailed / self._s_mva])
+        self.ticks = block.stop
 
-    def _tail_rows(self) -> np.ndarray:
+    def _tail_rows(self, count: int) -> np.ndarray:
         """q, the curtailed power and v over the last ticks."""
-        return np.concatenate(self._tail, axis=1)[:, -self._tail_ticks :]
+        tail = self._recent.between(self.ticks - min(count, self._tail_ticks), self.ticks)
+        return np.stack([tail.own.q_mvar, tail.curtailed_mw, tail.v_pu])
 
     def _status(self) -> str:
         study = self._study
         if study.varying:
             return "oscillating" if self._hunting.count else "tracking"
-        q, curtailed, v = self._tail_rows()[:, -max(self.ticks - self._steady_from, 1) :]
+        q, curtailed, v = self._tail_rows(max(self.ticks - self._steady_from, 1))
         if not self._noise_pu:
             return classify(np.c_[q / self._s_mva, curtailed / self._s_mva], study.cycle)
         return classify_noisy(v, study.cycle, self._noise_pu)
 
     def summary(self, complete: bool, optimum: np.ndarray | None) -> dict[str, Any]:
         step_s = self._study.step_s
-        self._hunting.finish()
         status = self._status() if complete else "incomplete"
         end, curtailed = (
-            self._tail_rows()[:2, -self._end_ticks - 1 :] if self.ticks else np.zeros((2, 1, 1))
+            self._tail_rows(self._end_ticks + 1)[:2] if self.ticks else np.zeros((2, 1, 1))
         )
         final, effort = (
             np.r_[end[-1] / self._s_mva, curtailed[-1] / self._s_mva],
@@ -120,7 +116,9 @@ class Statistics:
         }
 
     def by_inverter(self) -> dict[str, np.ndarray]:
-        q, _, v = self._tail[-1][:, -1] if self._tail else np.full((3, len(self._s_mva)), np.nan)
+        q, _, v = (
+            self._tail_rows(1)[:, -1] if self.ticks else np.full((3, len(self._s_mva)), np.nan)
+        )
         return {"final_v_pu": v, "final_q_mvar": q} | self._effort.by_inverter()
 
     def overview(self) -> tuple[pd.DataFrame, pd.DataFrame]:

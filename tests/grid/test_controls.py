@@ -40,7 +40,7 @@ REGULATORS = {
     "highest phase": [*BANK, "edit regcontrol.r ptphase=max r=6"],
     "lowest phase": [*BANK, "edit regcontrol.r ptphase=min r=2"],
     "remote bus": [*BANK, "edit regcontrol.r bus=end.1 remoteptratio=61"],
-    "first house": [*BANK, "edit regcontrol.r bus=end.1 vlimit=125 band=3"],
+    "first house": [*BANK, "edit regcontrol.r bus=end.1 vreg=118 band=14 vlimit=121"],
     "tap limits": [*BANK, "edit transformer.t wdg=2 maxtap=1.025 mintap=0.975 numtaps=8"],
     "inverse time": [*BANK, "edit regcontrol.r inversetime=yes delay=60 r=4"],
     "other winding": [*BANK, "edit regcontrol.r tapwinding=1"],

@@ -1,0 +1,90 @@
+"""The loop, closed for a while with the weather held still. Does a swing go on?"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.study.events import Stage
+from cosim.study.prepare import Study
+from cosim.study.spells import Spells
+from cosim.tick.crew import Crew
+from cosim.tick.loop import Loop
+
+WINDOW_CYCLES = 20
+"""Enough control cycles for a delayed loop to swing to and fro several times."""
+LASTING = 0.98
+"""A swing goes on if its latest round has this much of each of the two before."""
+LASTING_AT_THE_END = 0.7
+"""Or this much, once time is up."""
+_ROWS = 256
+
+
+class Swing(NamedTuple):
+    goes_on: bool
+    size: np.ndarray
+    """By q and then by p, of each inverter, over its rating."""
+    ticks: int
+    """That were solved."""
+
+
+def to_and_fro(signals: np.ndarray) -> np.ndarray:
+    """By column, the lesser of its greatest rise and its greatest fall. A drift has none."""
+    rise = (signals - np.minimum.accumulate(signals)).max(axis=0)
+    return np.asarray(np.minimum(rise, (np.maximum.accumulate(signals) - signals).max(axis=0)))
+
+
+def follow_swing(more: Callable[[int], np.ndarray], first: int, most: int, least: float) -> Swing:
+    """``more(n)`` runs n more ticks and gives their `to_and_fro`. Each round doubles the time."""
+    sizes, ticks = [more(first)], first
+    while sizes[-1].max() >= least or len(sizes) < 2:
+        largest = [size.max() for size in sizes[-3:]]
+        if len(sizes) >= 3 and largest[2] >= LASTING * max(largest[:2]):
+            return Swing(True, sizes[-1], ticks)
+        if ticks >= most and len(sizes) >= 2:
+            return Swing(largest[-1] >= LASTING_AT_THE_END * largest[-2], sizes[-1], ticks)
+        sizes.append(more(ticks))
+        ticks *= 2
+    return Swing(False, sizes[-1], ticks)
+
+
+class Rehearsal:
+    """A loop of its own, with fresh agents and with the taps and capacitors held."""
+
+    def __init__(
+        self,
+        study: Study,
+        stage: Stage,
+        spells: Spells,
+        positions: np.ndarray,
+        history: np.ndarray,
+        crew: Crew,
+    ) -> None:
+        """``spells`` has one. ``history`` holds the last ticks' answers, the oldest first."""
+        self._spells, self._s_mva = spells, study.timeline.s_mva
+        self._loop = loop = Loop(study, stage, int(spells.edges[0]))
+        if loop.regulation:
+            every = dict(enumerate(positions.tolist()))
+            loop.regulation.enter(stage.state, every, np.ones(len(positions), bool))
+        crew.take_up(history[-1])
+        loop.take_crew(crew)
+        loop.take_history(history)
+        self.rows = 0
+
+    def more(self, ticks: int) -> np.ndarray:
+        """Raises `PowerFlowError` if the swing takes the voltages beyond a solution."""
+        loop, stop = self._loop, self._loop.tick + ticks
+        low, high = (np.full(2 * len(self._s_mva), x) for x in (math.inf, -math.inf))
+        rise, fall = np.zeros((2, len(low)))
+        while loop.tick < stop:
+            loop.open(self._spells, min(stop - loop.tick, _ROWS))
+            loop.run(stop)
+            own = loop.close().inverters
+            signals = np.c_[own.q_mvar, own.p_mw] / np.tile(self._s_mva, 2)
+            lows = np.minimum(low, np.minimum.accumulate(signals))
+            highs = np.maximum(high, np.maximum.accumulate(signals))
+            rise = np.maximum(rise, (signals - lows).max(axis=0))
+            fall = np.maximum(fall, (highs - signals).max(axis=0))
+            low, high, self.rows = lows[-1], highs[-1], self.rows + len(signals)
+        return np.minimum(rise, fall)
