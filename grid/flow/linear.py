@@ -1,5 +1,6 @@
 """The paper's linear model of a balanced feeder: R, X, and the flow that they give."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from grid.errors import PowerFlowError
 from grid.flow.readings import Readings
+from grid.flow.sensitivity import square_matrix
 from grid.model.feeder import Feeder
 from grid.model.network import KEPT, Network
 from grid.model.terminals import Terminals
@@ -65,8 +67,23 @@ class LinearModel:
 
     def impedance(self, nodes: np.ndarray) -> np.ndarray:
         """R + jX between the given nodes only, in p.u. per MVA."""
-        rows = np.where(nodes < self._free, nodes, -1)
-        return _inverse_entries(self._lu, rows)
+        return self._between(nodes, np.zeros((len(nodes),) * 2, complex), lambda z: z)
+
+    def sensitivity(self, nodes: np.ndarray, unit: complex = 1j) -> np.ndarray:
+        """X alone, or R with a ``unit`` of 1."""
+        return self._between(nodes, square_matrix(len(nodes)), lambda z: (z / unit).real)
+
+    def _between(
+        self, nodes: np.ndarray, matrix: np.ndarray, part: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """A few columns at a time. A node that is held, or without supply, gets zeros."""
+        live = np.flatnonzero((nodes >= 0) & (nodes < self._free))
+        for start in range(0, len(live), _COLUMNS_AT_ONCE):
+            columns = live[start : start + _COLUMNS_AT_ONCE]
+            unit = np.zeros((self._free, len(columns)), complex, order="F")
+            unit[nodes[columns], np.arange(len(columns))] = 1
+            matrix[np.ix_(live, columns)] = part(self._lu.solve(unit)[nodes[live]])
+        return matrix
 
     @cached_property
     def radial(self) -> bool:
@@ -135,16 +152,3 @@ def _laplacian(ends: np.ndarray, weights: np.ndarray, size: int) -> Any:
     a, b = ends.T
     places = np.r_[a, b, a, b], np.r_[a, b, b, a]
     return sparse.csc_matrix((np.r_[weights, weights, -weights, -weights], places), (size, size))
-
-
-def _inverse_entries(lu: Any, rows: np.ndarray) -> np.ndarray:
-    """A⁻¹[rows, rows] from A's factors, a few columns at a time. A row of −1 gives zeros."""
-    distinct, back = np.unique(rows, return_inverse=True)
-    entries: np.ndarray = np.zeros((len(distinct),) * 2, complex)
-    live = np.flatnonzero(distinct >= 0)
-    for start in range(0, len(live), _COLUMNS_AT_ONCE):
-        columns = live[start : start + _COLUMNS_AT_ONCE]
-        unit: np.ndarray = np.zeros((lu.shape[0], len(columns)), complex, order="F")
-        unit[distinct[columns], np.arange(len(columns))] = 1
-        entries[np.ix_(live, columns)] = lu.solve(unit)[distinct[live]]
-    return entries[np.ix_(back, back)]

@@ -10,16 +10,26 @@ from grid.flow import kernel
 from grid.flow.currents import along, squared
 from grid.flow.solver import AcFlow
 
+DOUBLE_UP_TO = 1500
+"""Inverters. A larger fleet's matrices are in single precision, to save memory."""
 
-def ac_sensitivity(flow: AcFlow, s_mva: np.ndarray, unit: complex = 1j) -> np.ndarray:
+
+def square_matrix(size: int) -> np.ndarray:
+    return np.zeros((size, size), float if size <= DOUBLE_UP_TO else np.float32)
+
+
+def ac_sensitivity(
+    flow: AcFlow, s_mva: np.ndarray, unit: complex = 1j, largest: np.ndarray | None = None
+) -> np.ndarray:
     """∂v/∂q between the inverters in p.u. per Mvar, or ∂v/∂p with a ``unit`` of 1.
 
     The flow must just have solved ``s_mva``. An inverter whose voltage is held, by a substation
-    or a generator, has zeros, and so has one without supply.
+    or a generator, has zeros, and so has one without supply. An earlier answer that is given as
+    ``largest`` is changed in place, where this one is larger in size.
     """
     first = flow.meters.first_of_inverter
     kernel.take_tangents(flow.system, s_mva, False)
-    transposed = np.zeros((len(first) - 1,) * 2)
+    transposed = square_matrix(len(first) - 1) if largest is None else largest.T
     _between_inverters(flow.system, first, unit * flow.layout.terminals.share + 0j, transposed)
     held = flow.system.terminals["start"][flow.system.holders["terminal"]]
     is_held = np.isin(flow.system.terminals["start"][first[:-1]], held)
@@ -82,7 +92,9 @@ def _between_inverters(
             system, first[cause], shares[first[cause] - first[0] : first[cause + 1] - first[0]]
         )
         for effect in range(len(first) - 1):
-            transposed[cause, effect] = _rise(system, first[effect], first[effect + 1])
+            rise = _rise(system, first[effect], first[effect + 1])
+            if abs(rise) > abs(transposed[cause, effect]):
+                transposed[cause, effect] = rise
 
 
 @compiled
