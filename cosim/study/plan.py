@@ -1,7 +1,7 @@
 """What an inverter is told of a scenario: its nameplate, its clock and its agents."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from agents import Agent, CurveAgent, Ieee1547, Nameplate
@@ -56,6 +56,10 @@ class Plan:
     offset: int
     phases: dict[int, AgentSpec]
     """The agent from each tick on, starting with tick 0."""
+
+    def held_at(self, tick: int) -> "Plan":
+        """With the agent of one tick for ever."""
+        return replace(self, phases={0: self.spec_at(tick)})
 
     def spec_at(self, tick: int) -> AgentSpec:
         return self.phases[max(start for start in self.phases if start <= tick)]

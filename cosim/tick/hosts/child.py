@@ -1,7 +1,9 @@
 """What runs in an inverter's own process. Its job comes on standard input, from its parent."""
 
+import contextlib
 import os
 import pickle
+import queue
 import signal
 import socket
 import sys
@@ -25,6 +27,8 @@ def main() -> None:
 
     try:
         plan = pickle.loads(pickled_plan)
+        if isinstance(observations, dict):
+            return _step_crew(plan, to_parent, **observations)
         if observations is not None:
             _end_with_parent()
             controller = Controller(plan)
@@ -40,6 +44,29 @@ def main() -> None:
         answer(listener.getsockname()[1])
         connection, _ = listener.accept()
     answer_calls(connection, InverterSimulator(plan))
+
+
+def _step_crew(plans: list[Any], to_parent: Any, tick: int, answers: list[Any]) -> None:
+    """Several agents, tick by tick. A thread reads, so that the end of input ends even a hang."""
+    messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def read() -> None:
+        with contextlib.suppress(Exception):
+            while True:
+                messages.put(pickle.load(sys.stdin.buffer))
+        os._exit(1)
+
+    controllers = [Controller(plan, tick) for plan in plans]
+    for controller, answer in zip(controllers, answers, strict=True):
+        controller.take_up(*answer)
+    threading.Thread(target=read, daemon=True).start()
+    while True:
+        pickle.dump([(own.q_mvar, own.p_max_mw) for own in controllers], to_parent)
+        to_parent.flush()
+        tick, seen = messages.get()
+        for controller, observation in zip(controllers, seen, strict=True):
+            if controller.due <= tick:
+                controller.step(tick, *observation)
 
 
 def _end_with_parent() -> None:

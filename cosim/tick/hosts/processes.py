@@ -70,18 +70,25 @@ class Children:
                 self._end(grace_s=0.0)
                 raise
 
+    def start(self, name: str) -> subprocess.Popen[bytes]:
+        """A child that waits for its job."""
+        process = self._processes[name] = subprocess.Popen(
+            [sys.executable, "-P", "-u", "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        assert process.stdin
+        process.stdin.write(pickle.dumps(sys.path))
+        return process
+
     def ask(self, inverter: Inverter, plan: bytes, observations: Any, timeout_s: float) -> Any:
         """Start a child on a job, and return its answer, which is a text if it failed."""
         with self._lock:
             if self._closed:
                 return "the run was stopped."
             try:
-                process = self._processes[inverter.name] = subprocess.Popen(
-                    [sys.executable, "-P", "-u", "-c", _START],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    start_new_session=True,
-                )
+                process = self.start(inverter.name)
             except OSError as error:
                 return f'no process could be started ({error}). Use host = "local" for some.'
         assert process.stdin and process.stdout
@@ -89,7 +96,7 @@ class Children:
         timer.start()
         try:
             with process.stdout:
-                process.stdin.write(pickle.dumps(sys.path) + pickle.dumps((plan, observations)))
+                process.stdin.write(pickle.dumps((plan, observations)))
                 process.stdin.flush()
                 return pickle.load(process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
