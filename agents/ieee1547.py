@@ -17,6 +17,8 @@ CATEGORIES = {
     "B": (((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)), 5.0),
 }
 """The standard's default points, as (v_pu, q over the rating), and response time in seconds."""
+RESPONSE_TIMES_S, VOLT_WATT_TIMES_S = (1.0, 90.0), (0.5, 60.0)
+"""The ranges in which the standard lets the two response times be set."""
 VOLT_WATT = ((1.06, 1.0), (1.10, 0.0))
 """The standard's default, as (v_pu, p over the rating)."""
 TRIP_ABOVE, TRIP_BELOW = ((1.10, 13.0), (1.20, 0.16)), ((0.88, 21.0), (0.50, 2.0))

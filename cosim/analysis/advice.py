@@ -1,13 +1,40 @@
-"""What to set instead, in sentences."""
+"""What to set so that the loop settles. Each piece is checked on every case before it is given."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.conditions import dominant_mode
-from cosim.analysis.stability import Case
-from cosim.analysis.tuning import Steps
-from grid.errors import PowerFlowError
+from agents import Ieee1547
+from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT_TIMES_S, lag_step
+from cosim.analysis.case import Case
+from cosim.analysis.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
+from cosim.analysis.criterion import field_gain
+from cosim.analysis.laws import Law, law_of
+from cosim.analysis.stability import uncovered, verdict_of
+from cosim.analysis.tuning import AIM, SHORTEST_STEP, Steps, largest_under
+from cosim.study.plan import AgentSpec
+from grid.errors import PowerFlowError, listing
+
+REAL_STEP_S = 1.0
+"""A real inverter acts at least this often."""
+_TRIES, _SHRINK = 5, 0.75
+
+
+class Advice(NamedTuple):
+    sentence: str
+    overrides: Keys
+
+
+class Pace(NamedTuple):
+    """The longest steps that the Volt/VAR and the volt-watt channels may keep."""
+
+    q_step: float = math.inf
+    watt_step: float = math.inf
+    gamma2: float | None = None
+    """If None, D2 gives way to D3."""
 
 
 def rounded_down(value: float) -> float:
@@ -16,79 +43,220 @@ def rounded_down(value: float) -> float:
     return float(f"{math.floor(value / unit + 1e-9) * unit:.3g}")
 
 
-def against_hunting(case: Case, steps: Steps) -> list[str]:
-    laws, study = case.laws, case.moment.study
-    kinds = {law.kind for law, can in zip(laws.each, laws.can_act, strict=True) if can}
-    gamma3, advice = rounded_down(steps.gamma3), []
-    gain = dominant_mode(case.laws.weights(), case.worst)[0]
-    too_long = laws.can_act & (laws.gammas > steps.gamma3 * (1 + 1e-6))
-    if "d1" in kinds and gain >= 1:
-        advice.append(
-            f'Use agent = "d3" with gamma = {gamma3:g} (or "auto"): the same curve and the same '
-            "final voltages, reached in smaller steps."
-        )
-    if (too_long & laws.of_kind("d3")).any():
-        advice.append(f'Set D3\'s gamma = {gamma3:g} (or "auto").')
-    if (too_long & laws.of_kind("ieee1547")).any():
-        period_s = max(inverter.plan.nameplate.period_s for inverter in study.inverters)
-        time_s = math.ceil(-10 * period_s / math.log10(1 - steps.gamma3)) / 10
-        advice.append(f"Lengthen response_time_s to {time_s:g} s or more.")
-    d2 = laws.can_act & laws.of_kind("d2")
-    if (laws.gammas > steps.gamma2 * (1 + 1e-6))[d2].any():
-        gamma2 = rounded_down(steps.gamma2[d2].min())
-        advice.append(f'Set D2\'s gamma = {gamma2:g} (or "auto").')
-    if (d2 & laws.at_kink(case.q)).any():
-        advice.append('Use agent = "d3": it ends at the same optimum, without D2\'s chatter.')
-    if 1 <= gain < math.inf and kinds <= {"d1", "d3", "ieee1547"}:
-        factor, slopes = 0.9 / gain, laws.slopes[laws.can_act]
-        specs = [inverter.plan.spec_at(case.moment.tick) for inverter in study.inverters]
-        uniform = np.ptp(slopes) == 0 and all("alpha" in spec.params for spec in specs)
-        how = (
-            f"alpha to {rounded_down(factor * slopes[0]):g}"
-            if uniform
-            else f"every slope to {rounded_down(100 * factor):g} % of its value"
-        )
-        advice.append(
-            f"{'Or lower' if advice else 'Lower'} {how}, for a loop gain of 0.9. "
-            "Voltages then end further from nominal."
-        )
-    return advice
+def response_time_s(step: float, period_s: float) -> float:
+    """The inverse of `lag_step`, rounded up."""
+    return math.ceil(-10 * period_s / math.log10(1 - step)) / 10 if step < 1 else 0.0
 
 
-def against_violation(cases: list[Case], sign: int) -> str | None:
-    """If a bus rests under (sign 1) or over (−1) the limits: could the inverters do more?"""
-    case = min(cases, key=lambda c: np.nanmin(sign * c.service_v))
-    moment, study = case.moment, case.moment.study
-    limit = study.scenario.limits.v_min_pu if sign > 0 else study.scenario.limits.v_max_pu
-    worst = int(np.nanargmin(sign * case.service_v))
-    v = case.service_v[worst]
-    if sign * (limit - v) <= 1e-9:
-        return None
-    if sign * (_at_best(case)[worst] - limit) >= 0:
-        remedy = (
-            "The inverters can close that with a narrower deadband or a steeper curve. "
-            'With "d3" and gamma = "auto", any slope settles.'
+class Adviser:
+    """``worst`` is the case at which the loop hunts."""
+
+    def __init__(self, cases: Sequence[Case], worst: Case, steps: Steps) -> None:
+        self._cases = [worst, *(case for case in cases if case is not worst)]
+        self._worst, self._steps, self._study = worst, steps, worst.moment.study
+        self._kinds = {law.kind for case in cases for law in case.laws.each}
+        self._period_s = max(i.plan.nameplate.period_s for i in self._study.inverters)
+
+    def pieces(self) -> list[Advice]:
+        """Any one of them is enough."""
+        if self._kinds & {"unknown", "own step"}:
+            return []
+        if finer := self._finer_step():
+            return [finer]
+        found = [*self._slower(), *self._flatter()] or [*self._slower_and_flatter()]
+        found = found or [*self._without_delay()]
+        return [
+            Advice(f"Or {sentence[0].lower()}{sentence[1:]}" if k else sentence, overrides)
+            for k, (sentence, overrides) in enumerate(found)
+        ]
+
+    def _holds(self, change: Callable[[Case], Case]) -> bool:
+        """Trips are the voltages' matter, so they do not stand in the way."""
+        try:
+            return all(
+                case.gain < 1 and (uncovered(case) or verdict_of(case).word == "stable")
+                for case in map(change, self._cases)
+            )
+        except PowerFlowError:
+            return False
+
+    def _laws(self, case: Case, new_keys: NewKeys) -> list[Law]:
+        return changed_laws(self._study, case.moment.tick, case.laws.each, new_keys)
+
+    def _finer_step(self) -> Advice | None:
+        study = self._study
+        if "ieee1547" not in self._kinds or (parts := math.ceil(study.step_s / REAL_STEP_S)) < 2:
+            return None
+        finer = [on_finer_step(study, inverter, parts) for inverter in study.inverters]
+        if not self._holds(lambda case: case.paced([law_of(i, case.moment.tick) for i in finer])):
+            return None
+        return Advice(
+            f"The coarse step is the cause, and not the settings: at run.step_s = {study.step_s:g} "
+            "an inverter jumps to its curve, where a real one creeps. Use run.step_s = "
+            f'{study.step_s / parts:g}; with engine = "direct", ticks at rest cost nothing.',
+            {"run.step_s": study.step_s / parts},
         )
-    else:
-        remedy = (
-            "No curve about this nominal voltage closes that: it takes larger ratings, inverters "
-            "nearer to it, or another tap or substation voltage."
-        )
-    when = f"At t = {moment.tick * study.step_s:.10g} s, bus" if len(cases) > 1 else "Bus"
-    side = "below" if sign > 0 else "above"
-    where = study.feeder.buses.title(study.feeder.buses.service[worst])
-    return f"{when} {where} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"
+
+    def _keys_for(self, pace: Pace) -> NewKeys:
+        def keys(k: int, law: Law, spec: AgentSpec) -> Keys:
+            new: Keys = {}
+            if law.kind == "ieee1547":
+                period_s = self._study.inverters[k].plan.nameplate.period_s
+                for key, own, step, most_s in (
+                    ("response_time_s", law.gamma, pace.q_step, RESPONSE_TIMES_S[1]),
+                    ("volt_watt_time_s", law.watt_gamma, pace.watt_step, VOLT_WATT_TIMES_S[1]),
+                ):
+                    time_s = min(
+                        max(response_time_s(step, self._period_s), RESPONSE_TIMES_S[0]), most_s
+                    )
+                    if step < own and lag_step(period_s, time_s) < own:
+                        new[key] = time_s
+                return new if law.watt_curve else {n: v for n, v in new.items() if "watt" not in n}
+            if law.kind == "d2" and pace.gamma2:
+                return {"gamma": pace.gamma2} if law.gamma > pace.gamma2 else {}
+            if law.kind == "d2" or (law.kind in ("d1", "d3") and law.gamma > pace.q_step):
+                new = {"agent": "d3"} if law.kind != "d3" else {}
+                new["gamma"] = rounded_down(min(pace.q_step, self._steps.gamma3))
+            return new
+
+        return keys
+
+    def _paces(self) -> Iterator[Pace]:
+        """The loop at fault first, then both, and then ever slower."""
+        steps, worst = self._steps, self._worst
+        channels, shares = worst.worst_mode()
+
+        def watt_step(own: np.ndarray, aim: float) -> float:
+            part = channels.only(own)
+
+            def gain_at(step: float) -> float:
+                slower = np.where(part.is_watt, np.minimum(part.step, step), part.step)
+                return field_gain(part._replace(step=slower), worst.coupling)
+
+            return largest_under(gain_at, aim, SHORTEST_STEP, 1.0)
+
+        if shares @ channels.is_watt > 0.5 and (alone := watt_step(channels.slope > 0, AIM)):
+            yield Pace(watt_step=alone)
+        if "d2" in self._kinds:
+            d2 = np.any([case.laws.of_kind("d2") for case in self._cases], axis=0)
+            yield Pace(steps.gamma3, gamma2=rounded_down(steps.gamma2[d2].min()))
+        yield Pace(steps.gamma3)
+        watt = watt_step(channels.is_watt, AIM / 2) if channels.is_watt.any() else math.inf
+        for k in range(not channels.is_watt.any(), _TRIES):
+            yield Pace(steps.gamma3 * _SHRINK**k, (watt or SHORTEST_STEP) * _SHRINK**k)
+
+    def _slower(self) -> Iterator[Advice]:
+        for pace in self._paces():
+            keys = self._keys_for(pace)
+            if self._holds(lambda case: case.paced(self._laws(case, keys))):  # noqa: B023
+                overrides = overrides_for(self._study, keys)
+                yield Advice(self._in_words(overrides), overrides)
+                return
+
+    def _in_words(self, overrides: Keys) -> str:
+        by_key: dict[tuple[str, object], list[str]] = {}
+        for place, value in overrides.items():
+            owner, _, key = place.rpartition("control.")
+            by_key.setdefault((key, value), []).append(owner.removeprefix("inverter.").rstrip("."))
+        to_d3, parts = by_key.pop(("agent", "d3"), []), []
+        for (key, value), owners in by_key.items():
+            if key != "gamma":
+                words = f"lengthen {key} to {value:g} s"
+            elif set(owners) & set(to_d3):
+                words = f'use agent = "d3" with gamma = {value:g}'
+            else:
+                words = f"set gamma = {value:g}"
+            parts.append(words + _for_whom(owners))
+        sentence = ", and ".join(parts)
+        return f"{sentence[:1].upper()}{sentence[1:]} (the final voltages stay the same)."
+
+    def _flatter(self, pace: Pace | None = None) -> Iterator[Advice]:
+        if "d2" in self._kinds:
+            return
+        slower: NewKeys = self._keys_for(pace or Pace())
+        factor = min(self._slope_factor(c.paced(self._laws(c, slower))) for c in self._cases)
+        for _ in range(_TRIES if 0 < factor < 1 else 0):
+
+            def keys(k: int, law: Law, spec: AgentSpec, factor: float = factor) -> Keys:
+                return slower(k, law, spec) | _flattened(law, spec, factor)
+
+            if self._holds(lambda case: case.under(self._laws(case, keys))):
+                overrides = overrides_for(self._study, keys)
+                first = pace and overrides_for(self._study, slower)
+                how = _slope_words(
+                    {k: v for k, v in overrides.items() if k not in (first or ())}, factor
+                )
+                lead = (
+                    f"{self._in_words(first).partition(' (')[0]}, and lower" if first else "Lower"
+                )
+                yield Advice(
+                    f"{lead} {how}, for a loop gain of {AIM}. Voltages then end further from "
+                    f"nominal.",
+                    overrides,
+                )
+                return
+            factor *= _SHRINK
+
+    def _slope_factor(self, case: Case) -> float:
+        channels = case.channels()
+        if not channels.is_watt.any():
+            return AIM / case.gain if case.gain else math.inf
+
+        def gain_at(factor: float) -> float:
+            slopes = channels.slope * np.where(channels.is_watt, 1, factor)
+            return field_gain(channels._replace(slope=slopes), case.coupling)
+
+        return largest_under(gain_at, AIM, 0.01, 1.0)
+
+    def _slower_and_flatter(self) -> Iterator[Advice]:
+        """Where the standard's longest times are not enough."""
+        return self._flatter(Pace(self._steps.gamma3, SHORTEST_STEP))
+
+    def _without_delay(self) -> Iterator[Advice]:
+        study, keys = self._study, self._keys_for(Pace(self._steps.gamma3, SHORTEST_STEP))
+
+        def at_once(case: Case) -> Case:
+            laws = self._laws(case, keys)
+            return case.paced([replace(law, timing=law.timing._replace(delay=0)) for law in laws])
+
+        if (late := [i.name for i in study.inverters if i.delay]) and self._holds(at_once):
+            overrides = overrides_for(study, keys)
+            lead = (
+                f"{self._in_words(overrides).partition(' (')[0]}, and set" if overrides else "Set"
+            )
+            yield Advice(
+                f"{lead} delay_s = 0 for {listing(late, 4)}: no setting makes up for that delay.",
+                overrides | {f"inverter.{name}.delay_s": 0 for name in late},
+            )
 
 
-def _at_best(case: Case) -> np.ndarray:
-    """Voltages under the steepest curves: each inverter holds v_nom or is saturated."""
-    matrix, q_max = case.moment.sensitivity(case.powers), (case.laws.q_max - case.laws.q_min) / 2
-    reach = np.abs(matrix) @ q_max
-    steps = np.divide(q_max, reach, np.zeros(len(reach)), where=reach > 0)
-    q, error = case.q, np.nan_to_num(case.v - case.laws.v_nom)
-    for _ in range(500):
-        q = np.clip(q - steps * (error + matrix @ (q - case.q)), case.laws.q_min, case.laws.q_max)
-    try:
-        return case.moment.service_v(case.laws.delivered(q, case.laws.power_limits(case.v)))
-    except PowerFlowError:
-        return case.service_v
+def _for_whom(owners: list[str]) -> str:
+    names = [owner for owner in owners if owner and not owner.startswith("event[")]
+    events = [owner for owner in owners if owner.startswith("event[")]
+    return f" for {listing(names, 6)}" * bool(names) + (
+        f"{' and' * (len(events) < len(owners))} in {listing(events)}" * bool(events)
+    )
+
+
+def _flattened(law: Law, spec: AgentSpec, factor: float) -> Keys:
+    if law.kind == "none" or not law.curve.max_slope:
+        return {}
+    for key in ("alpha", "alpha_per_mva"):
+        if spec.params.get(key):
+            return {key: rounded_down(factor * spec.params[key])}
+    points = spec.params.get("points")
+    if law.kind == "ieee1547":
+        points = points or Ieee1547(spec.params.get("category", "B")).points
+    scaled = [[v, q and math.copysign(rounded_down(factor * abs(q)), q)] for v, q in points or ()]
+    return {"points": scaled} if scaled else {}
+
+
+def _slope_words(overrides: Keys, factor: float) -> str:
+    if len(overrides) == 1 and (place := next(iter(overrides))).startswith("control."):
+        key, value = place.removeprefix("control."), overrides[place]
+        return (
+            f"the curve's slope, with points = {value}"
+            if key == "points"
+            else f"{key} to {value:g}"
+        )
+    return f"every slope to {rounded_down(100 * factor):g} % of its value"

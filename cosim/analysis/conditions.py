@@ -4,24 +4,53 @@ The matrix is X or its AC counterpart, over the inverter buses only: over all bu
 come out many times too low.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
-from scipy.sparse.linalg import eigs
+from scipy.sparse.linalg import LinearOperator, eigs
+
+from grid.flow.sensitivity import DOUBLE_UP_TO
+
+DENSE_UP_TO = 60
+Product = Callable[[np.ndarray], np.ndarray]
+"""A real matrix times some columns."""
 
 
-def dominant_mode(weights: np.ndarray, matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    """λmax(diag(weights) |matrix|), and each inverter's share in that mode."""
+def times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Without turning the matrix into a copy of another type."""
+    if np.iscomplexobj(columns):
+        return times(matrix, np.ascontiguousarray(columns).view(float)).view(complex)
+    return np.asarray(matrix @ columns.astype(matrix.dtype, copy=False), float, order="C")
+
+
+def in_parts(matrix: np.ndarray) -> list[np.ndarray]:
+    """Its rows, in parts that are small enough to copy."""
+    return np.array_split(matrix, len(matrix) // 500 + 1)
+
+
+def dominant_mode(weights: np.ndarray, matrix: np.ndarray | Product) -> tuple[float, np.ndarray]:
+    """λmax(diag(weights) matrix), by its real part, and each inverter's share in that mode."""
     shares = np.zeros(len(weights))
     if np.isinf(weights).any():
         return np.inf, np.isinf(weights) / np.isinf(weights).sum()
-    counted = np.flatnonzero((weights > 0) & (matrix.diagonal() != 0))
-    if not len(counted):
+    product = matrix if callable(matrix) else partial(times, matrix)
+    counted = np.flatnonzero(weights > 0)
+    root, size = np.sqrt(weights[counted])[:, None], len(counted)
+
+    def balanced(columns: np.ndarray) -> np.ndarray:
+        spread = np.zeros((len(weights), columns.size // size))
+        spread[counted] = root * columns.reshape(size, -1)
+        return np.asarray(root * product(spread)[counted])
+
+    if not size or not balanced(np.ones(size)).any():
         return 0.0, shares
-    root = np.sqrt(weights[counted])
-    balanced = root[:, None] * np.abs(matrix[np.ix_(counted, counted)]) * root
-    if len(counted) > 60:
-        values, vectors = eigs(balanced, k=1, which="LR", v0=np.ones(len(counted)), tol=1e-12)
+    if size > DENSE_UP_TO:
+        operator = LinearOperator((size, size), balanced, dtype=float)
+        tolerance = 1e-12 if len(weights) <= DOUBLE_UP_TO else 1e-5
+        values, vectors = eigs(operator, k=1, which="LR", v0=np.ones(size), tol=tolerance)
     else:
-        values, vectors = np.linalg.eig(balanced)
+        values, vectors = np.linalg.eig(balanced(np.eye(size)))
     top = values.real.argmax()
     shares[counted] = np.abs(vectors[:, top]) ** 2
     return float(values[top].real), shares

@@ -2,24 +2,33 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
 from agents.ieee1547 import HIGHEST_V_REF_PU, LOWEST_V_REF_PU
 from agents.registry import describe, find_agent
+from cosim.analysis.channels import Channels
 from cosim.analysis.conditions import damped_slopes
 from cosim.errors import inverter_fault
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
-from cosim.study.plan import REMOTE
+from cosim.study.plan import REMOTE, AgentSpec
 from grid.model.capability import Offer, delivery
 
 _FLAT = PointsCurve([(-1, 0), (1, 0)])
 _NUDGE_PU = 1e-7
+
+
+class Timing(NamedTuple):
+    """In ticks."""
+
+    period: int = 1
+    offset: int = 0
+    delay: int = 0
 
 
 @dataclass
@@ -40,10 +49,19 @@ class Law:
     """Volt-watt's limit in MW, as a function of v."""
     watt_gamma: float = 1.0
     trip_band_pu: tuple[float, float] = (-math.inf, math.inf)
+    trip_cycle_s: float = 0.0
+    """From one trip to the next, at the most."""
+    timing: Timing = field(default_factory=Timing)
 
 
 def law_of(inverter: Inverter, tick: int) -> Law:
-    spec = inverter.plan.spec_at(tick)
+    plan = inverter.plan
+    law = _law_of(inverter, plan.spec_at(tick))
+    law.timing = Timing(plan.period, plan.offset, inverter.delay)
+    return law
+
+
+def _law_of(inverter: Inverter, spec: AgentSpec) -> Law:
     cls: type[Agent] | None = None if spec.agent == REMOTE else find_agent(spec.agent)
     if cls is None or not issubclass(cls, CurveAgent):
         return Law("none" if cls and cls.step is NoControl.step else "unknown")
@@ -75,6 +93,7 @@ def _with_functions(law: Law, agent: Ieee1547) -> Law:
         law.watt_curve.lay_through([(v, p * s_mva) for v, p in agent.watt_curve.points])
     if agent.trips:
         law.trip_band_pu = max(agent.trip_v_pu[2:]), min(agent.trip_v_pu[:2])
+        law.trip_cycle_s = max(agent.trip_after_s) + agent.return_delay_s + agent.return_ramp_s
     return law
 
 
@@ -138,9 +157,15 @@ class Laws:
     def target(self, v: np.ndarray) -> np.ndarray:
         return self.at_rest(v).imag
 
-    def local_slopes(self, v: np.ndarray) -> np.ndarray:
-        """The slope of [f] at v; at a corner, the lesser of the two."""
-        left, here, right = (self.target(v + k * _NUDGE_PU) for k in (-1, 0, 1))
+    def local_slopes(self, v: np.ndarray, p_max_mw: np.ndarray | None = None) -> np.ndarray:
+        """The slope of [f] at v; at a corner, the lesser of the two. The limit on p may be held."""
+
+        def q_at(own: np.ndarray) -> np.ndarray:
+            if p_max_mw is None:
+                return self.target(own)
+            return self.delivered(self.wanted(own, p_max_mw), p_max_mw).imag
+
+        left, here, right = (q_at(v + k * _NUDGE_PU) for k in (-1, 0, 1))
         return np.minimum(left - here, here - right) / _NUDGE_PU
 
     def cost(self, q: np.ndarray) -> float:
@@ -177,8 +202,29 @@ class Laws:
         d2 = self.of_kind("d2") & (d2_slopes > 0)
         return np.divide(self.gammas, d2_slopes, self.gammas.copy(), where=d2)
 
-    def weights(self) -> np.ndarray:
-        """The damped slope of every inverter that can act, whether or not it does at rest."""
+    def channels(
+        self, q_slopes: np.ndarray, q_effect: np.ndarray, p_slopes: np.ndarray, p_effect: np.ndarray
+    ) -> Channels:
+        """Those that have a slope. All four run over the inverters."""
+        count, watt_gammas = len(self.each), [law.watt_gamma for law in self.each]
+        every = Channels(
+            np.tile(np.arange(count), 2),
+            np.repeat([False, True], count),
+            np.r_[q_slopes, p_slopes],
+            np.r_[self.steps(q_slopes), watt_gammas],
+            np.r_[q_effect, p_effect],
+            *np.tile(np.transpose([law.timing for law in self.each]), 2),
+        )
+        return every.only(every.slope > 0)
+
+    @property
+    def worst_slopes(self) -> np.ndarray:
+        """Of every inverter that can act, whether or not it does at rest."""
         d2 = self.of_kind("d2")
-        slopes = np.where(d2, self.least_slopes, self.slopes) if d2.any() else self.slopes
+        return (
+            np.where(d2, self.least_slopes, self.slopes) if d2.any() else self.slopes
+        ) * self.can_act
+
+    def weights(self) -> np.ndarray:
+        slopes = self.worst_slopes
         return np.where(self.can_act, damped_slopes(slopes, self.steps(slopes)), 0.0)

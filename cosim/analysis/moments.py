@@ -19,13 +19,17 @@ from grid.flow.solver import AcFlow
 class Moment:
     """Voltages and sensitivities as functions of the inverters' q."""
 
-    def __init__(self, study: Study, tick: int, model: str | None = None) -> None:
+    def __init__(
+        self, study: Study, tick: int, model: str | None = None, stage: Stage | None = None
+    ) -> None:
         self.study, self.tick = study, tick
         self.is_linear = (model or study.scenario.grid.model) == "linear"
-        self.stage, self._terminals = study.timeline.stage_at(tick), study.timeline.terminals
+        self.stage, self._terminals = (
+            stage or study.timeline.stage_at(tick),
+            study.timeline.terminals,
+        )
         self._s, self.offer = study.timeline.conditions(self.stage, np.array([tick]))
         self.p_mw = self.offer.p_mw[0]
-        self._known: dict[bytes, np.ndarray] = {}
 
     @cached_property
     def flow(self) -> LinearFlow | AcFlow:
@@ -87,13 +91,18 @@ class Moment:
 
         return rise
 
-    def sensitivity(self, q: np.ndarray) -> np.ndarray:
+    def sensitivity(
+        self, q: np.ndarray, unit: complex = 1j, largest: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As `ac_sensitivity`, on either model."""
         if not isinstance(self.flow, AcFlow):
-            return self.impedance.imag
-        if (key := (q + 0.0).tobytes() + self.positions.tobytes()) not in self._known:
-            self.readings(q)
-            self._known[key] = ac_sensitivity(self.flow, self.powers(q)[0])
-        return self._known[key]
+            return self._linear_sensitivity(unit) if largest is None else largest
+        self.readings(q)
+        return ac_sensitivity(self.flow, self.powers(q)[0], unit, largest)
+
+    def _linear_sensitivity(self, unit: complex = 1j) -> np.ndarray:
+        nodes = self.study.timeline.nodes(self.stage)
+        return linear_model(self.stage.network).sensitivity(nodes, unit)
 
     @cached_property
     def impedance(self) -> np.ndarray:
@@ -116,9 +125,13 @@ class Moment:
     def x(self) -> np.ndarray:
         """The paper's X on a tree, and else the power flow's sensitivities without control."""
         if self.is_tree:
-            return self.impedance.imag
+            return self._linear_sensitivity()
         matrix = self.sensitivity(np.zeros(len(self.p_mw)))
-        return (matrix + matrix.T) / 2
+        for k in range(
+            len(matrix) if self.study.feeder.balanced else 0
+        ):  # in place, to save memory
+            matrix[k, k:] = matrix[k:, k] = (matrix[k, k:] + matrix[k:, k]) / 2
+        return matrix
 
 
 def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -173,7 +186,7 @@ def _screening_model(
         nodes, model = study.timeline.nodes(stage), linear_model(stage.network)
         size, of_terminal = stage.topology.size + 1, stage.topology.node_of_point[terminals.start]
         # By reciprocity, one solve gives the weighted voltage as a linear function of every power.
-        return model.impedance(nodes).imag, lambda weights: model.reach(
+        return model.sensitivity(nodes), lambda weights: model.reach(
             np.bincount(nodes % size, weights, size)
         )[of_terminal]
     flow, s_mva = AcFlow(stage.network, terminals), np.zeros((1, len(terminals)), complex)

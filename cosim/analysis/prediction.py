@@ -1,7 +1,7 @@
 """The cases of a study, gathered into one answer."""
 
 import contextlib
-import math
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,28 +9,40 @@ import numpy as np
 
 from agents import D2
 from agents.registry import find_agent
-from cosim.analysis import advice, tuning
-from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended, loop_gain
+from cosim.analysis import tuning
+from cosim.analysis.advice import Adviser, rounded_down
+from cosim.analysis.case import Case, Start
+from cosim.analysis.conditions import gamma3_recommended, loop_gain
 from cosim.analysis.devices import conflicts
 from cosim.analysis.laws import Law, Laws, law_of
+from cosim.analysis.limits import limits_of
 from cosim.analysis.moments import Moment, critical_ticks
-from cosim.analysis.stability import Case, Start
+from cosim.analysis.settling_steps import steps_to_settle
+from cosim.analysis.stability import Verdict, verdict_of
 from cosim.analysis.stages import critical_stages
+from cosim.analysis.trial import Trial, has_plug_ins, trial_of
+from cosim.analysis.voltage_advice import against_violation
 from cosim.errors import RunError
 from cosim.results.json_values import json_safe
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
-from grid.errors import PowerFlowError
+from grid.errors import PowerFlowError, listing
 from grid.model.capability import CAPABILITY, Capability, Offer
 from grid.model.controls import CapacitorControl, Regulator, start_position
 
+MOST_TRIALS = 3
+LEAST_SHARE = 0.001
+"""Of the critical mode, for an inverter to be named."""
 _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
 
 
 class Prediction:
-    def __init__(self, study: Study) -> None:
-        self.study = study
+    def __init__(self, study: Study, any_headroom: bool = False) -> None:
+        """With ``any_headroom`` the sun may be other than the scenario's, so the night
+        counts too.
+        """
+        self.study, self._any_headroom = study, any_headroom
         self._unsolved: list[int] = []
 
     @cached_property
@@ -43,11 +55,15 @@ class Prediction:
             weights = _with_all_headroom(study, laws).weights()
             ticks, ever_able = critical_ticks(study, stage, weights)
             start = self._start(stage, cases[-1] if cases else None)
-            for tick in ticks:
+            moments = [Moment(study, tick) for tick in ticks]
+            if self._any_headroom:
+                night = replace(stage, pv_scale=0 * stage.pv_scale)
+                moments += [Moment(study, tick, stage=night) for tick in ticks]
+            for moment in moments:
                 try:
-                    cases.append(Case(Moment(study, tick), laws, start, ever_able))
+                    cases.append(Case(moment, laws, start, ever_able | self._any_headroom))
                 except PowerFlowError:
-                    self._unsolved.append(tick)
+                    self._unsolved.append(moment.tick)
         return cases
 
     def _start(self, stage: Stage, last: Case | None) -> Start:
@@ -76,10 +92,11 @@ class Prediction:
             for tick, spec in inverter.plan.phases.items():
                 if is_auto(spec):
                     gamma = (gamma2 if issubclass(find_agent(spec.agent), D2) else gamma3)[k]
-                    inverter.plan.phases[tick] = with_gamma(spec, advice.rounded_down(gamma))
-        for case in self.cases:
-            tick = case.moment.tick
-            case.with_gammas(np.array([law_of(i, tick).gamma for i in study.inverters]))
+                    inverter.plan.phases[tick] = with_gamma(spec, rounded_down(gamma))
+        self.cases = [
+            case.with_gammas(np.array([law_of(i, case.moment.tick).gamma for i in study.inverters]))
+            for case in self.cases
+        ]
 
     def _automatic_steps(self) -> tuple[np.ndarray, np.ndarray]:
         study, count = self.study, len(self.study.inverters)
@@ -113,7 +130,29 @@ class Prediction:
             return last.q
         return None
 
-    def summary(self) -> dict[str, Any]:
+    @cached_property
+    def judged(self) -> tuple[Case, Verdict]:
+        """The worst case."""
+        verdicts = [(case, verdict_of(case)) for case in self.cases]
+        case, verdict = max(verdicts, key=lambda pair: (_SEVERITY[pair[1].word], pair[0].gain))
+        if self._unsolved and verdict.word == "stable":
+            when = self.study.clock(self._unsolved[0] * self.study.step_s)
+            verdict = Verdict("uncertain", f"The power flow has no solution at {when}.")
+        return case, verdict
+
+    def _trial(self, tries_plug_ins: bool) -> tuple[Case, Trial]:
+        """At each uncertain case, the worst first, until one hunts."""
+        worst, verdict = self.judged
+        if verdict.word != "uncertain" or (has_plug_ins(worst) and not tries_plug_ins):
+            return worst, Trial(None, "")
+        others = [c for c in self.cases if c is not worst and verdict_of(c).word != "stable"]
+        for case in [worst, *sorted(others, key=lambda case: -case.gain)][:MOST_TRIALS]:
+            if (trial := trial_of(case)).outcome != "settles":
+                return case, trial
+        return worst, trial
+
+    def summary(self, tries_plug_ins: bool = False) -> dict[str, Any]:
+        """A run needs no trial of its plug-ins, which takes a process."""
         study, cases = self.study, self.cases
         if not cases:
             raise RunError(
@@ -121,20 +160,30 @@ class Prediction:
                 " s, so there is nothing to analyse. The load or PV is likely more than the "
                 "feeder can carry: check load_scale, pv_scale, the profiles and the units."
             )
-        judged = [(c, *c.verdict(), *dominant_mode(c.laws.weights(), c.worst)) for c in cases]
-        case, verdict, reason, gain, shares = max(judged, key=lambda j: (_SEVERITY[j[1]], j[3]))
-        if self._unsolved and verdict == "stable":
-            when = self._unsolved[0] * study.step_s
-            verdict, reason = "uncertain", f"The power flow has no solution at t = {when:.10g} s."
-        local_gain, local_shares = case.local_gain()
-        shares = local_shares if verdict == "unstable" else shares
-        names = study.timeline.names
+        case, trial = self._trial(tries_plug_ins)
+        verdict, reason = self.judged[1] if case is self.judged[0] else verdict_of(case)
+        local, names = case.local, study.timeline.names
+        channels, by_channel = (
+            (local.channels, local.shares) if verdict == "unstable" else case.worst_mode()
+        )
+        shares = np.bincount(channels.inverter, by_channel, len(names))
         has_gain = case.is_known and not case.laws.of_kind("own step").any()
-        drivers = [k for k in np.argsort(-shares, kind="stable")[:10] if shares[k] >= 0.001]
+        drivers = [k for k in np.argsort(-shares, kind="stable")[:10] if shares[k] >= LEAST_SHARE]
+        loop = "volt-watt" if by_channel @ channels.is_watt > 0.5 else "Volt/VAR"
+        pieces = []
+        if (verdict == "unstable" or trial.outcome == "hunts") and not _only_trips(case):
+            pieces = Adviser(cases, case, self.steps).pieces()
+        advice = [piece.sentence for piece in pieces]
+        if advice and drivers:
+            when = f", worst at {study.clock(case.moment.tick * study.step_s)}" * (len(cases) > 1)
+            advice[0] += (
+                f" It is the {loop} loop of {listing((names[k] for k in drivers), 4)}{when}."
+            )
+        last = cases[-1] if not study.varying else case
         known = [c for c in cases if c.is_known]
         bus_v = [c.service_v for c in known]
         bare_v = [c.service_v_uncontrolled for c in cases]
-        violations = [advice.against_violation(known, sign) for sign in (1, -1) if known]
+        violations = [against_violation(known, sign) for sign in (1, -1) if known]
         equilibrium = {
             "v_pu": dict(zip(names, case.v, strict=True)),
             "q_mvar": dict(zip(names, case.q, strict=True)),
@@ -150,15 +199,20 @@ class Prediction:
             "scenario": study.name,
             "model": study.scenario.grid.model,
             "verdict": verdict,
-            "reason": reason,
-            "advice": [] if verdict == "stable" else advice.against_hunting(case, self.steps),
+            "reason": f"{reason} {trial.sentence}".strip(),
+            "trial": trial.outcome,
+            "advice": advice,
+            "advice_overrides": [piece.overrides for piece in pieces],
             "voltage_advice": list(filter(None, violations)),
             "time_s": case.moment.tick * study.step_s,
+            "time": study.clock(case.moment.tick * study.step_s),
+            "agents": sorted({law.kind for c in cases for law in c.laws.each}),
+            "critical_loop": loop,
             "moments_examined": len(cases),
-            "loop_gain": gain if has_gain else None,
-            "loop_gain_at_equilibrium": local_gain if has_gain else None,
-            **self._limits(case),
-            "expected_steps_to_settle": case.steps_to_settle() if verdict == "stable" else None,
+            "loop_gain": case.gain if has_gain else None,
+            "loop_gain_at_equilibrium": local.gain if has_gain else None,
+            **limits_of(cases, case, self.steps),
+            "expected_steps_to_settle": steps_to_settle(last) if verdict == "stable" else None,
             "critical_inverters": {names[k]: shares[k] for k in drivers},
             "equilibrium": equilibrium if case.is_known else None,
             "v_min_pu": np.nanmin(bus_v) if known else None,
@@ -173,36 +227,12 @@ class Prediction:
         }
         return dict(json_safe(summary))
 
-    def _limits(self, case: Case) -> dict[str, float | None]:
-        x, laws = case.moment.x, case.laws
-        ones = np.ones(len(x))
-        tightest = max(self.cases, key=lambda c: loop_gain(ones, c.worst))
-        try:
-            at_rest, safe = tuning.ac_slope_limits(_on_ac(tightest))
-        except PowerFlowError:
-            at_rest = safe = math.nan
-        acting = laws.can_act & (laws.slopes > 0)
-        has_steps = case.is_known and acting.any()
-        steps = {
-            "gamma3_max": gamma3_limit(self.steps.gain),
-            "gamma3_max_linear": gamma3_limit(loop_gain(laws.slopes * laws.can_act, x)),
-            "gamma3_recommended": self.steps.gamma3,
-            "gamma2_recommended": self.steps.gamma2[acting].min(initial=math.inf),
-        }
-        return {
-            "slope_limit_linear": _inverse(loop_gain(ones, x)),
-            "slope_limit_corollary": _inverse(np.abs(x).sum(axis=1).max()),
-            "slope_limit_ac": at_rest,
-            "slope_limit_safe": safe,
-            **(steps if has_steps else dict.fromkeys(steps)),
-        }
-
     def _remarks(self, case: Case) -> list[str]:
         remarks = []
         if not self.study.feeder.balanced:
             remarks.append(
-                "The paper's theorems are for balanced feeders. The power flow's sensitivities "
-                "stand in for X."
+                "The paper's theorems are for balanced feeders. Here the verdict is by the circle "
+                "criterion, which is checked by experiment."
             )
         elif not case.moment.is_tree:
             remarks.append(
@@ -214,17 +244,11 @@ class Prediction:
         return remarks
 
 
+def _only_trips(case: Case) -> bool:
+    return case.gain < 1 and not case.laws.of_kind("d2").any()
+
+
 def _with_all_headroom(study: Study, laws: list[Law]) -> Laws:
     s_mva = study.timeline.s_mva
     capabilities = np.array([tuple(Capability(s)) for s in s_mva], CAPABILITY)
     return Laws(laws, capabilities, Offer(0 * s_mva[None], -s_mva[None], s_mva[None]))
-
-
-def _on_ac(case: Case) -> Case:
-    if not case.moment.is_linear:
-        return case
-    return Case(Moment(case.moment.study, case.moment.tick, "ac"), case.laws.each)
-
-
-def _inverse(value: float) -> float:
-    return 1 / value if value else math.inf

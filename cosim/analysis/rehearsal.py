@@ -25,8 +25,6 @@ class Swing(NamedTuple):
     goes_on: bool
     size: np.ndarray
     """By q and then by p, of each inverter, over its rating."""
-    ticks: int
-    """That were solved."""
 
 
 def to_and_fro(signals: np.ndarray) -> np.ndarray:
@@ -41,12 +39,12 @@ def follow_swing(more: Callable[[int], np.ndarray], first: int, most: int, least
     while sizes[-1].max() >= least or len(sizes) < 2:
         largest = [size.max() for size in sizes[-3:]]
         if len(sizes) >= 3 and largest[2] >= LASTING * max(largest[:2]):
-            return Swing(True, sizes[-1], ticks)
+            return Swing(True, sizes[-1])
         if ticks >= most and len(sizes) >= 2:
-            return Swing(largest[-1] >= LASTING_AT_THE_END * largest[-2], sizes[-1], ticks)
+            return Swing(largest[-1] >= LASTING_AT_THE_END * largest[-2], sizes[-1])
         sizes.append(more(ticks))
         ticks *= 2
-    return Swing(False, sizes[-1], ticks)
+    return Swing(False, sizes[-1])
 
 
 class Rehearsal:
@@ -70,7 +68,8 @@ class Rehearsal:
         crew.take_up(history[-1])
         loop.take_crew(crew)
         loop.take_history(history)
-        self.rows = 0
+        self.rows, self.drift = 0, 0.0
+        """The rows solved so far, and half the largest range of any signal in the last round."""
 
     def more(self, ticks: int) -> np.ndarray:
         """Raises `PowerFlowError` if the swing takes the voltages beyond a solution."""
@@ -87,4 +86,5 @@ class Rehearsal:
             rise = np.maximum(rise, (signals - lows).max(axis=0))
             fall = np.maximum(fall, (highs - signals).max(axis=0))
             low, high, self.rows = lows[-1], highs[-1], self.rows + len(signals)
+        self.drift = float((high - low).max()) / 2
         return np.minimum(rise, fall)

@@ -1,79 +1,139 @@
 """The steps and slopes to set."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.optimize import brentq
 
 from agents import Droop
-from cosim.analysis.conditions import dominant_mode, gamma3_recommended, loop_gain
+from cosim.analysis.case import Case
+from cosim.analysis.channels import Channels, Coupling
+from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended
+from cosim.analysis.criterion import field_gain
 from cosim.analysis.laws import Law
-from cosim.analysis.stability import Case
 from cosim.study.prepare import Study
 
 CHATTER = 0.02
 """At a kink, D2's recommended step keeps its jumps under this share of the rating."""
+AIM = 0.9
+"""The loop gain that advice aims at."""
+SHORTEST_STEP = 1e-4
+_NEAR = 0.002
+"""How closely a limit is sought, as a share of it."""
 
 
 @dataclass
 class Steps:
-    gain: float
-    """λmax(ĀS) at its worst over the cases."""
+    gamma3_max: float
+    """0 if no step is short enough."""
     gamma3: float
     gamma2: np.ndarray
 
 
-def delay_periods(study: Study) -> int:
-    return max(math.ceil(i.delay / i.plan.period) for i in study.inverters)
+def largest_under(
+    gain_at: Callable[[float], float], aim: float, least: float, most: float
+) -> float:
+    """The largest value between two whose gain is at most ``aim``, or 0 if there is none."""
+    excess = cache(lambda power: math.log(min(max(gain_at(math.exp(power)), 1e-9), 1e9) / aim))
+    low, high = math.log(least), math.log(most)
+    if excess(high) <= 0 or excess(low) > 0:
+        return most if excess(high) <= 0 else 0.0
+    return float(math.exp(brentq(excess, low, high, xtol=_NEAR / 2) - _NEAR / 2))
 
 
-def recommend(study: Study, cases: list[Case]) -> Steps:
+def _as_d3(case: Case, step: float) -> Channels:
+    """With one step for all. Volt-watt stays as it is, unless it is too quick by itself."""
+    channels = case.channels(case.laws.slopes * case.laws.can_act)
+    if field_gain(channels.only(channels.is_watt), case.coupling) >= AIM:
+        channels = channels.only(~channels.is_watt)
+    return channels._replace(step=np.where(channels.is_watt, channels.step, step))
+
+
+def step_limit(channels: Channels, coupling: Coupling, most: float = 2 - _NEAR) -> float:
+    """The common γ₃ of the Volt/VAR channels at which the gain reaches 1."""
+    if coupling.is_symmetric(channels) and not channels.delay_periods.any():
+        return gamma3_limit(dominant_mode(channels.slope, coupling.product(channels))[0])
+
+    def gain_at(step: float) -> float:
+        steps = np.where(channels.is_watt, channels.step, step)
+        return field_gain(channels._replace(step=steps), coupling)
+
+    return largest_under(gain_at, 1.0, min(SHORTEST_STEP, most / 2), most) if most else 0.0
+
+
+def recommend(study: Study, cases: Sequence[Case]) -> Steps:
     """Steps that are safe in every case."""
-    gain = max(loop_gain(case.laws.slopes * case.laws.can_act, case.worst) for case in cases)
-    gamma3 = gamma3_recommended(gain, delay_periods(study))
+    limit, gamma3 = 2 - _NEAR, 1.0
+    for case in cases:
+        channels = _as_d3(case, 1.0)
+        limit = min(limit, step_limit(channels, case.coupling, limit))
+        q_only = channels.only(~channels.is_watt)
+        gain = dominant_mode(q_only.slope, case.coupling.product(q_only))[0]
+        gamma3 = min(gamma3, gamma3_recommended(gain, q_only.delay_periods.max(initial=0)))
+    if limit:  # as far under this limit as the paper's recommended step is under the paper's
+        gamma3 = min(gamma3, gamma3_recommended(2 / limit - 1))
     gamma2 = np.full(len(study.inverters), np.inf)
     for case in cases:
         laws = case.laws
         # Half of D3's pace, since an overshoot can carry D2 across its kink.
-        own = np.where(laws.slopes > 0, gamma3 / 2 * laws.least_slopes, np.inf)
+        gamma2 = np.minimum(
+            gamma2, np.where(laws.slopes > 0, gamma3 / 2 * laws.least_slopes, np.inf)
+        )
         widths = np.array([min(np.ptp(law.curve.deadband), 1.0) for law in laws.each])
-        chatters = (laws.at_kink(case.q) | study.varying) & (widths > 0)
-        calm = CHATTER * study.timeline.s_mva / np.where(chatters, widths, 1.0)
-        gamma2 = np.minimum.reduce([gamma2, own, np.where(chatters, calm, np.inf)])
-    return Steps(gain, gamma3, np.where(np.isinf(gamma2), 1.0, gamma2))
+        jumps = CHATTER * study.timeline.s_mva
+        if not study.varying:  # one that rests further from its kink than it jumps will not chatter
+            jumps = np.maximum(jumps, np.abs(case.q) / 2)
+        gamma2 = np.minimum(gamma2, np.divide(jumps, widths, 0 * jumps + np.inf, where=widths > 0))
+    return Steps(limit, gamma3, np.where(np.isinf(gamma2), 1.0, gamma2))
 
 
 def automatic(case: Case, steps: Steps) -> np.ndarray:
     """The case's gammas with each "auto" filled in, small enough beside the laws that are fixed."""
-    laws = case.laws
+    laws, channels = case.laws, case.channels()
     auto = np.array([law.auto for law in laws.each])
-    fixed = dominant_mode(np.where(auto, 0.0, case.laws.weights()), case.worst)[0]
+    fixed = field_gain(channels.only(channels.is_watt | ~auto[channels.inverter]), case.coupling)
     gammas = np.where(auto, np.where(laws.of_kind("d2"), steps.gamma2, steps.gamma3), laws.gammas)
     for _ in range(12 if 0 < fixed < 1 else 0):
-        case.with_gammas(gammas)
-        if dominant_mode(case.laws.weights(), case.worst)[0] <= (1 + fixed) / 2:
+        if case.with_gammas(gammas).gain <= (1 + fixed) / 2:
             break
         gammas = np.where(auto, 0.7 * gammas, gammas)
     return gammas
 
 
+def droop_gain(case: Case, coupling: Coupling, effect: np.ndarray | complex = 1j) -> float:
+    """Per Mvar/p.u. of a D1 on every inverter, with their clocks and delays."""
+    ones = np.ones(len(case.q))
+    channels = case.laws.channels(ones, effect * ones, 0 * ones, ones)
+    return field_gain(channels._replace(step=ones), coupling)
+
+
 def ac_slope_limits(case: Case) -> tuple[float, float]:
     """The uniform α at which D1's gain is 1: at that α's equilibrium, and over its whole range."""
-    moment, ones = case.moment, np.ones(len(case.q))
 
     def uniform(alpha: float) -> Case:
         laws = []
         for law in case.laws.each:
             width = float(np.ptp(law.curve.deadband))
-            laws.append(Law("d1", Droop(alpha, width if width < 0.4 else 0.04), law.v_nom_pu))
-        return Case(moment, laws)
+            curve = Droop(alpha, width if width < 0.4 else 0.04)
+            laws.append(Law("d1", curve, law.v_nom_pu, timing=law.timing))
+        return case.under(laws, "ac")
 
-    if (gain := loop_gain(ones, moment.sensitivity(np.zeros(len(ones))))) == 0:
+    def gain_at(at: Case, q: np.ndarray) -> float:
+        Case.drop_matrices()
+        return droop_gain(
+            at, Coupling(at.moment.sensitivity(q), None, at.moment.study.feeder.balanced)
+        )
+
+    on_ac = case.under(case.laws.each, "ac") if case.moment.is_linear else case
+    if (gain := gain_at(on_ac, 0 * case.q)) == 0:
         return math.inf, math.inf
     at_limit = uniform(1 / gain)
-    limit = 1 / loop_gain(ones, moment.sensitivity(at_limit.q))
+    limit = 1 / gain_at(at_limit, at_limit.q)
     if abs(limit * gain - 1) > 1e-3:
         at_limit = uniform(limit)
-        limit = 1 / loop_gain(ones, moment.sensitivity(at_limit.q))
+        limit = 1 / gain_at(at_limit, at_limit.q)
     # A gentler slope has a smaller range, so the second figure is safe for itself too.
-    return limit, 1 / loop_gain(ones, at_limit.worst)
+    return limit, 1 / droop_gain(at_limit, at_limit.coupling, at_limit.effects.of_q)

@@ -95,7 +95,7 @@ class HuntingDetector:
             spells.held(int(spell), tick, tick + 2 * most),
             solved.readings.controls["position"][row],
             np.stack([last.setpoint_mvar, last.p_max_mw], axis=-1),
-            Crew([inverter.plan for inverter in study.inverters], tick),
+            Crew([inverter.plan.held_at(tick) for inverter in study.inverters], tick),
         )
         try:
             return follow_swing(rehearsal.more, self._width, most, LEAST_SWING).goes_on
@@ -115,6 +115,10 @@ class HuntingDetector:
                 start, _, before = self._episodes.pop()
                 swing = np.maximum(swing, before)
             self._episodes.append(Episode(start, stop, swing))
+
+    def is_still_hunting(self, tick: int) -> bool:
+        """Whether the last whole window before a tick was part of an episode."""
+        return self.count > 0 and self._last_tick >= tick - tick % self._width
 
     def episodes(self, step_s: float) -> list[dict[str, Any]]:
         names, found = np.array(self._study.timeline.names, object), []

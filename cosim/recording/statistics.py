@@ -79,7 +79,9 @@ class Statistics:
             return "oscillating" if self._hunting.count else "tracking"
         q, curtailed, v = self._tail_rows(max(self.ticks - self._steady_from, 1))
         if not self._noise_pu:
-            return classify(np.c_[q / self._s_mva, curtailed / self._s_mva], study.cycle)
+            status = classify(np.c_[q / self._s_mva, curtailed / self._s_mva], study.cycle)
+            is_irregular = status == "unsettled" and self._hunting.is_still_hunting(self.ticks)
+            return "oscillating" if is_irregular else status
         return classify_noisy(v, study.cycle, self._noise_pu)
 
     def summary(self, complete: bool, optimum: np.ndarray | None) -> dict[str, Any]:

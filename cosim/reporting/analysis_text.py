@@ -9,35 +9,21 @@ HEADLINES = {
     "stable": "STABLE: the inverters will settle.",
     "unstable": "UNSTABLE: the inverters will hunt.",
     "uncertain": "UNCERTAIN: settling cannot be promised.",
+    "settles": "UNCERTAIN: settling cannot be promised, but in a trial the inverters settle.",
+    "hunts": "UNCERTAIN: the theory is silent, but in a trial the inverters hunt.",
 }
 
 
 def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     s, rows = summary, []
     if s["moments_examined"] > 1:
-        rows.append(("Worst moment", f"t = {s['time_s']:.10g} s"))
+        rows.append(("Worst moment", s["time"]))
     if s["loop_gain"] is not None:
         local = number(s["loop_gain_at_equilibrium"], ".3f")
         rows.append(("Loop gain", f"{s['loop_gain']:.3f} at worst, {local} at the equilibrium"))
     if s["expected_steps_to_settle"] is not None:
         rows.append(("Steps to settle", f"about {s['expected_steps_to_settle']:,}"))
-    rows += [
-        ("Steepest safe D1", f"alpha under {number(s['slope_limit_safe'])} Mvar/p.u. on all"),
-        (
-            "D1 slope limit",
-            f"{number(s['slope_limit_ac'])} AC, {number(s['slope_limit_linear'])} linear, "
-            f"{number(s['slope_limit_corollary'])} by the corollary",
-        ),
-    ]
-    if s["gamma3_max"] is not None:
-        rows += [
-            (
-                "D3 step",
-                f"gamma under {s['gamma3_max']:.4g} ({s['gamma3_max_linear']:.4g} linear), "
-                f"{s['gamma3_recommended']:.3g} recommended",
-            ),
-            ("D2 step", f"gamma {number(s['gamma2_recommended'], '.3g')} recommended"),
-        ]
+    rows += _limits(s)
     if drivers := list(s["critical_inverters"].items())[:5]:
         rows.append(("Critical mode", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
     for kind in ("taps", "capacitors"):
@@ -49,9 +35,40 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return rows
 
 
+def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
+    """In the keys that these agents have."""
+    rows = []
+    if "ieee1547" in s["agents"] and s["loop_gain"]:
+        rows.append(("Steepest safe curve", f"{1 / s['loop_gain']:.3g} times the present slopes"))
+    if (time_s := s["response_time_min_s"]) is not None:
+        rows.append(
+            ("Quickest safe response", f"response_time_s over {time_s:g} s" if time_s else "any")
+        )
+    if not set(s["agents"]) - {"ieee1547", "none"} and "ieee1547" in s["agents"]:
+        return rows
+    rows += [
+        ("Steepest safe D1", f"alpha under {number(s['slope_limit_safe'])} Mvar/p.u. on all"),
+        (
+            "D1 slope limit",
+            f"{number(s['slope_limit_ac'])} AC, {number(s['slope_limit_linear'])} linear, "
+            f"{number(s['slope_limit_corollary'])} by the corollary",
+        ),
+    ]
+    if s["gamma3_max"]:
+        rows += [
+            (
+                "D3 step",
+                f"gamma under {s['gamma3_max']:.4g} ({s['gamma3_max_linear']:.4g} linear), "
+                f"{s['gamma3_recommended']:.3g} recommended",
+            ),
+            ("D2 step", f"gamma {number(s['gamma2_recommended'], '.3g')} recommended"),
+        ]
+    return rows
+
+
 def analysis_text(summary: dict[str, Any]) -> str:
     parts: list[Any] = [
-        f"{summary['scenario']}  {HEADLINES[summary['verdict']]}",
+        f"{summary['scenario']}  {HEADLINES[summary['trial'] or summary['verdict']]}",
         summary["reason"],
     ]
     parts += [f"> {sentence}" for sentence in summary["advice"] + summary["voltage_advice"]]

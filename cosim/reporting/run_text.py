@@ -4,7 +4,13 @@ import math
 from typing import Any
 
 from cosim.reporting.words import counted, duration, layout, number, span
+from cosim.study.clock import Clock
 from grid.errors import listing
+
+
+def _swing(own: dict[str, Any]) -> str:
+    sizes = {"Mvar": own["swing_mvar"], "MW": own["swing_mw"]}
+    return " and ".join(f"{size:.3g} {unit}" for unit, size in sizes.items() if size) or "0 Mvar"
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -17,12 +23,7 @@ def headline(summary: dict[str, Any]) -> str:
             steps = counted(s["steps_to_settle"], "step")
             return f"CONVERGED: the inverters settled in {steps}{after}."
         case "oscillating" if s["steady"]:
-            swings = [
-                f"{s[f'swing_{u.lower()}']:.3g} {u}"
-                for u in ("Mvar", "MW")
-                if s[f"swing_{u.lower()}"]
-            ]
-            return f"OSCILLATING: the inverters hunt, by {' and '.join(swings) or '0 Mvar'}."
+            return f"OSCILLATING: the inverters hunt, by {_swing(s)}."
         case "oscillating":
             time = duration(s["with_control"]["time_hunting_s"])
             return f"OSCILLATING: the inverters hunt for {time} of the run."
@@ -58,6 +59,7 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         steps, gain = prediction["expected_steps_to_settle"], prediction["loop_gain"]
         details = [f"loop gain up to {gain:.3f}"] if gain is not None else []
         details += [f"about {counted(steps, 'step')} to settle"] if steps and s["steady"] else []
+        details += [f"{prediction['trial']} in a trial"] if prediction["trial"] else []
         rows.append(("Predicted", ", ".join([prediction["verdict"], *details])))
     if s["steady"]:
         rows.append(("Swing at the end", f"{s['swing_mvar']:.3g} Mvar"))
@@ -65,8 +67,10 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("From the optimum", f"{distance:.3g} Mvar"))
     for k, episode in enumerate(s["hunting_episodes"][:4]):
         when = f"{episode['start_s']:.10g} to {episode['end_s']:.10g} s"
+        if s["start"]:
+            when = " to ".join(Clock(s["start"])(episode[key]) for key in ("start_s", "end_s"))
         who = listing(episode["inverters"], 5)
-        rows.append(("" if k else "Hunting", f"{when}, {episode['swing_mvar']:.3g} Mvar: {who}"))
+        rows.append(("" if k else "Hunting", f"{when}, {_swing(episode)}: {who}"))
     if s["hunting_episode_count"] > 4:
         rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
     if most := list(s["most_curtailed"].items())[:4]:
@@ -174,10 +178,11 @@ def advice(summary: dict[str, Any]) -> list[str]:
     sentences = [] if calm else list(prediction["advice"])
     sentences = device_advice(summary) + sentences
     if not sentences and summary["status"] == "oscillating":
-        gamma = prediction.get("gamma3_recommended")
+        trips = summary["with_control"]["trips"]
         sentences.append(
-            "Leave more margin: lower the agents' gain or step"
-            + (f', or use agent = "d3" with gamma = {gamma:.2g}.' if gamma else ".")
+            "The inverters trip and return. Lower the voltage at them, as with volt_watt = true."
+            if trips
+            else "Leave more margin: lower the agents' gain, or let them move in smaller steps."
         )
     return sentences + prediction["voltage_advice"]
 

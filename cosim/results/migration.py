@@ -6,6 +6,11 @@ from typing import Any
 import pandas as pd
 
 _NEW_TOTALS = {"curtailed_mwh": 0.0, "trips": 0, "available_mwh": None, "low_sun_mvarh": None}
+_NEW_PREDICTION: dict[str, Any] = {
+    **dict.fromkeys(("trial", "response_time_min_s")),
+    **{"taps": {}, "capacitors": {}, "advice_overrides": [], "agents": []},
+    "critical_loop": "Volt/VAR",
+}
 
 
 def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
@@ -13,7 +18,10 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     if summary["format_version"] == 1:
         summary |= {"phases": 1, "service_is_phase": True, "swing_mw": 0.0, "most_curtailed": {}}
         if summary["prediction"]:
-            summary["prediction"] |= {"taps": {}, "capacitors": {}, "trial": None}
+            time = f"t = {summary['prediction']['time_s']:.10g} s"
+            summary["prediction"] |= _NEW_PREDICTION | {"time": time}
+        for episode in summary["hunting_episodes"]:
+            episode["swing_mw"] = 0.0
         for run in (summary["with_control"], summary["without_control"]):
             run |= _NEW_TOTALS | {
                 "max_unbalance": 0.0,

@@ -28,7 +28,7 @@ class Analysis:
 
 
 def analyze(scenario: ScenarioLike, *, overrides: Mapping[str, Any] | None = None) -> Analysis:
-    """Will the inverters settle or hunt, where, and what should be set instead? Runs nothing."""
+    """Will the inverters settle or hunt, where, and what should be set instead?"""
     prediction = Prediction(prepare(scenario, overrides))
     prediction.settle_auto()
-    return Analysis(prediction.summary())
+    return Analysis(prediction.summary(tries_plug_ins=True))

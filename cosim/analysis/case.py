@@ -1,0 +1,217 @@
+"""A moment and the laws in force at it: where all rests, and how strongly the loop answers."""
+
+import contextlib
+import copy
+import weakref
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.analysis.channels import Channels, Coupling
+from cosim.analysis.conditions import Product, dominant_mode
+from cosim.analysis.criterion import field_gain
+from cosim.analysis.devices import rest_together
+from cosim.analysis.laws import Law
+from cosim.analysis.moments import Moment
+from cosim.analysis.reach import Effects, Reach, effects_of, floor_pu, reach_of
+from cosim.analysis.tangent_loop import RUN_DOUBT, TangentLoop
+from grid.errors import PowerFlowError
+from grid.flow.sensitivity import DOUBLE_UP_TO
+
+_NUDGE = 1e-7
+"""In p.u., or of the rating."""
+_ROUNDING = 1e-6
+
+
+class Start(NamedTuple):
+    """Where q and the controls stand as a moment begins, and the controls without q."""
+
+    q: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    bare_positions: np.ndarray | None = None
+
+
+class LocalGain(NamedTuple):
+    """At the equilibrium. Above 1, the loop's tangent has a mode that grows."""
+
+    gain: float
+    repels: bool
+    channels: Channels
+    shares: np.ndarray
+
+
+class Case:
+    """Raises `PowerFlowError` if it has no solution.
+
+    Inverters in ``ever_able`` count as able to act even without headroom, since they have some at a
+    tick that is not examined.
+    """
+
+    _holding: "weakref.ref[Case] | None" = None
+    """Of a large fleet's cases, only one keeps its matrices."""
+    _source: "Case | None" = None
+    """The case whose matrices it shares."""
+
+    def __init__(
+        self,
+        moment: Moment,
+        laws: list[Law],
+        start: Start | None = None,
+        ever_able: np.ndarray | bool = False,
+    ) -> None:
+        self.moment, self.laws, self.start = moment, moment.laws(laws, ever_able), start or Start()
+        before, positions, bare_positions = self.start
+        self._zero = zero = np.zeros(len(laws))
+        self.before = zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
+        if bare_positions is not None:
+            moment.move_to(bare_positions)
+        moment.rest_controls(zero)
+        self.bare_positions = moment.positions
+        self.service_v_uncontrolled = moment.service_v(zero)
+        self.v_uncontrolled = moment.voltage(zero)
+        if positions is not None:
+            moment.move_to(positions)
+        self.rest = rest_together(self.laws, moment)
+        self.powers, self.positions = self.rest.powers, moment.positions
+        self.q = self.powers.imag
+        self.service_v = moment.service_v(self.powers)
+        self.v = moment.voltage(self.powers)
+        self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
+        self.floor_pu = floor_pu(self.service_v, self.service_v_uncontrolled)
+
+    def under(self, laws: list[Law], model: str | None = None) -> "Case":
+        """The same moment with other laws."""
+        moment = self.moment
+        return Case(
+            Moment(moment.study, moment.tick, model, moment.stage),
+            laws,
+            self.start,
+            self.laws.can_act,
+        )
+
+    def paced(self, laws: list[Law]) -> "Case":
+        """With other steps or clocks, which move neither the equilibrium nor, up to 1,
+        the range.
+        """
+        self.effects  # noqa: B018 (worked out once, for the copies too)
+        other = copy.copy(self)
+        other.laws = self.moment.laws(laws, self.laws.can_act)
+        for name in ("gain", "local", "_coupling"):
+            vars(other).pop(name, None)
+        other._source = self._source or self
+        return other
+
+    def with_gammas(self, gammas: np.ndarray) -> "Case":
+        each = zip(self.laws.each, gammas.tolist(), strict=True)
+        return self.paced([replace(law, gamma=gamma) for law, gamma in each])
+
+    @cached_property
+    def reach(self) -> Reach:
+        return reach_of(self.laws, self.moment, self.before, self.q, self.floor_pu)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return effects_of(self.laws, self.reach, self.q)
+
+    def channels(self, q_slopes: np.ndarray | None = None) -> Channels:
+        """Every one that can act, at its steepest."""
+        of_q, of_p, watt_slopes = self.effects
+        slopes = self.laws.worst_slopes if q_slopes is None else q_slopes
+        return self.laws.channels(slopes, of_q, watt_slopes, of_p)
+
+    @property
+    def coupling(self) -> Coupling:
+        """Each sensitivity at its largest over the operating range, and the taps that it
+        leads to.
+        """
+        if self._source:
+            return self._source.coupling
+        if "_coupling" not in vars(self):
+            if len(self.q) > DOUBLE_UP_TO:
+                Case.drop_matrices()
+                Case._holding = weakref.ref(self)
+            moves_p = self.effects.of_q.real.any() or self.effects.watt_slopes.any()
+            by_p = self._largest(1) if moves_p else None
+            self._coupling = Coupling(self._largest(1j), by_p, self.moment.study.feeder.balanced)
+        return self._coupling
+
+    @classmethod
+    def drop_matrices(cls) -> None:
+        if holder := cls._holding and cls._holding():
+            vars(holder).pop("_coupling", None)
+
+    def _largest(self, unit: complex) -> np.ndarray:
+        moment, lowest, largest = self.moment, self.reach.q_low, None
+        for q in (self._zero, self.powers, lowest):
+            largest = moment.sensitivity(q, unit, largest)
+        for q in (lowest, self._zero) if moment.regulation else ():
+            with contextlib.suppress(PowerFlowError):
+                moment.rest_controls(q)
+                largest = moment.sensitivity(q, unit, largest)
+            moment.move_to(self.positions)
+        assert largest is not None
+        if moment.study.feeder.balanced:  # but a voltage that falls as its own q rises must show
+            diagonal = largest.diagonal().copy()
+            np.fill_diagonal(np.abs(largest, out=largest), diagonal)
+        return largest
+
+    @cached_property
+    def gain(self) -> float:
+        return field_gain(self.channels(), self.coupling)
+
+    def worst_mode(self) -> tuple[Channels, np.ndarray]:
+        """Each channel's share in it."""
+        channels = self.channels()
+        return channels, _shares(channels, self.coupling.product(channels))
+
+    @cached_property
+    def local_slopes(self) -> np.ndarray:
+        return self.laws.local_slopes(self.v)
+
+    def _local_channels(self) -> Channels:
+        """Those that work at the equilibrium. At a corner, the lesser slope counts."""
+        laws, v, nudge = self.laws, self.v, _NUDGE * self.moment.study.timeline.s_mva
+        limits = laws.power_limits(v)
+        wanted = laws.wanted(v, limits)
+        q_slopes = laws.local_slopes(v, limits)
+        of_q = (laws.delivered(wanted + nudge, limits) - self.powers).real / nudge
+        bound = np.minimum(limits, laws.offer.p_mw[0] + 1)
+        sides = [
+            np.minimum(laws.power_limits(v + k * _NUDGE), laws.offer.p_mw[0]) for k in (-1, 0, 1)
+        ]
+        p_slopes = np.minimum(sides[0] - sides[1], sides[1] - sides[2]) / _NUDGE
+        of_p = (self.powers - laws.delivered(wanted, bound - nudge)) / nudge
+        return laws.channels(q_slopes, 1j + of_q.round(6), p_slopes, of_p.round(6))
+
+    def _local_product(self, channels: Channels) -> Product:
+        moment, count = self.moment, len(self.q)
+        if count <= DOUBLE_UP_TO:
+            by_p = moment.sensitivity(self.powers, 1) if channels.effect.real.any() else None
+            return Coupling(moment.sensitivity(self.powers), by_p, False).product(channels)
+        rise = moment.tangent(self.powers)
+
+        def product(columns: np.ndarray) -> np.ndarray:
+            changes = np.zeros((count, columns.shape[1]), complex)
+            np.add.at(changes, channels.inverter, channels.effect[:, None] * columns)
+            return np.transpose([rise(change)[channels.inverter] for change in changes.T])
+
+        return product
+
+    @cached_property
+    def local(self) -> LocalGain:
+        channels = self._local_channels()
+        product = self._local_product(channels)
+        gain, doubt = dominant_mode(channels.weights, product)[0], _ROUNDING
+        is_papers = self.moment.study.feeder.balanced and (channels.effect == 1j).all()
+        if 0 < gain < np.inf and not (is_papers and channels.are_in_step):
+            loop = TangentLoop(channels, product)
+            gain, doubt = loop.gain(gain), doubt if loop.is_exact else RUN_DOUBT
+        has_moved = bool((self.powers != self.moment.p_mw).any())
+        return LocalGain(gain, gain > 1 + doubt and has_moved, channels, _shares(channels, product))
+
+
+def _shares(channels: Channels, product: Product) -> np.ndarray:
+    """A delay of d periods weighs about as much as a step that is 1 + 2d times as long."""
+    return dominant_mode(channels.weights * (1 + 2 * channels.delay_periods), product)[1]

@@ -1,0 +1,62 @@
+"""A change to the scenario: the laws that it leads to, and the keys that make it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from cosim.analysis.laws import Law, law_of
+from cosim.study.fleet import Inverter
+from cosim.study.plan import AgentSpec
+from cosim.study.prepare import Study
+
+Keys = dict[str, Any]
+NewKeys = Callable[[int, Law, AgentSpec], Keys]
+"""For an inverter, by its number, the control keys to set where it has this law."""
+
+
+def changed_laws(study: Study, tick: int, laws: list[Law], new_keys: NewKeys) -> list[Law]:
+    found = []
+    for k, (inverter, law) in enumerate(zip(study.inverters, laws, strict=True)):
+        spec = inverter.plan.spec_at(tick)
+        if keys := dict(new_keys(k, law, spec)):
+            spec = AgentSpec(keys.pop("agent", spec.agent), spec.params | keys)
+            law = law_of(replace(inverter, plan=replace(inverter.plan, phases={0: spec})), tick)
+        found.append(law)
+    return found
+
+
+def overrides_for(study: Study, new_keys: NewKeys) -> Keys:
+    """Under [control] if that reaches all who need it, and else for each by name."""
+    scenario, inverters = study.scenario, study.inverters
+
+    def keys_at(k: int, tick: int) -> Keys:
+        return new_keys(k, law_of(inverters[k], tick), inverters[k].plan.spec_at(tick))
+
+    first = [keys_at(k, 0) for k in range(len(inverters))]
+    has_own = scenario.fleet.file or any(own.control or own.grid_code for own in scenario.inverter)
+    if not has_own and all(keys == first[0] for keys in first):
+        overrides = {f"control.{key}": value for key, value in first[0].items()}
+    else:
+        overrides = {
+            f"inverter.{inverter.name}.control.{key}": value
+            for inverter, keys in zip(inverters, first, strict=True)
+            for key, value in keys.items()
+        }
+    for number, event in enumerate(scenario.event, 1):
+        if event.control is not None:
+            named = event.inverter and study.feeder.spelling(event.inverter[0])
+            k = next((k for k, own in enumerate(inverters) if own.name == named), 0)
+            keys = keys_at(k, math.ceil((event.at_s or 0) / study.step_s - 1e-9))
+            overrides |= {f"event[{number}].control.{key}": value for key, value in keys.items()}
+    return overrides
+
+
+def on_finer_step(study: Study, inverter: Inverter, parts: int) -> Inverter:
+    """With ``parts`` ticks for each of the run's. One without a period of its own acts on each."""
+    plan, scenario = inverter.plan, study.scenario
+    own = [entry.period_s for entry in scenario.inverter if entry.name == inverter.name]
+    period = plan.period * parts if plan.period > 1 or scenario.fleet.period_s or any(own) else 1
+    nameplate = plan.nameplate._replace(period_s=period * study.step_s / parts)
+    plan = replace(plan, nameplate=nameplate, period=period, offset=plan.offset * parts)
+    return replace(inverter, plan=plan, delay=inverter.delay * parts)

@@ -1,0 +1,99 @@
+"""The operating range: how far q and p can go from the start, and how each moves the other."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.analysis.laws import Laws
+from cosim.analysis.moments import Moment
+from grid.errors import PowerFlowError
+
+CONTINUOUS_OPERATION_PU = 0.88
+"""IEEE 1547's lower limit. The operating range is followed down to here, or `UNDER_REST_PU` under
+the lowest voltage with or without control if that is lower."""
+UNDER_REST_PU = 0.05
+_ROUNDS, _HALVINGS, _CHORDS = 30, 6, 4
+_CLOSE = 1e-3
+"""Of half of Ω."""
+
+
+class Reach(NamedTuple):
+    q_low: np.ndarray
+    v_high: np.ndarray
+
+
+class Effects(NamedTuple):
+    """By inverter: the p + jq that an answer of q, or a limit on p, gives at worst."""
+
+    of_q: np.ndarray
+    of_p: np.ndarray
+    watt_slopes: np.ndarray
+    """Zero where volt-watt cannot bind."""
+
+
+def floor_pu(*voltages: np.ndarray) -> float:
+    return float(min(CONTINUOUS_OPERATION_PU, np.nanmin(voltages) - UNDER_REST_PU))
+
+
+def toward(moment: Moment, safe: np.ndarray, goal: np.ndarray, least_pu: float) -> np.ndarray:
+    """``goal``, or as far towards it as the power flow solves with voltages over a floor."""
+
+    def holds(q: np.ndarray) -> bool:
+        try:
+            return bool(np.nanmin(moment.service_v(q)) >= least_pu)
+        except PowerFlowError:
+            return False
+
+    if holds(goal):
+        return goal
+    for _ in range(_HALVINGS):
+        middle = (safe + goal) / 2
+        safe, goal = (middle, goal) if holds(middle) else (safe, middle)
+    return safe
+
+
+def reach_of(
+    laws: Laws, moment: Moment, start: np.ndarray, rest: np.ndarray, least_pu: float
+) -> Reach:
+    """The corners of the least box of q that holds the start and that the laws stay in.
+
+    Voltages rise with every q and curves fall with the voltage, so each corner of the box
+    gives the other. Sensitivities are largest where the voltages are lowest.
+    """
+    unknown = laws.of_kind("unknown") * laws.q_max
+    overshoot = np.where(laws.of_kind("d2"), 1.0, np.maximum(laws.gammas, 1.0))
+    low = toward(moment, rest, np.minimum(np.minimum(start, rest), 0), least_pu)
+    high = np.maximum.reduce([start, rest, unknown]).clip(0)
+    for _ in range(_ROUNDS):
+        high = np.maximum(
+            high, np.minimum(laws.target(moment.voltage(low)) * overshoot, laws.q_max)
+        )
+        v_high = moment.voltage(toward(moment, rest, high, least_pu))
+        wanted = np.minimum(low, np.maximum(laws.target(v_high) * overshoot - unknown, laws.q_min))
+        if np.all(low - wanted <= _CLOSE * (laws.q_max - laws.q_min) / 2):
+            break
+        low = toward(moment, low, wanted, least_pu)
+        if low is not wanted:
+            break
+    return Reach(low, v_high)
+
+
+def effects_of(laws: Laws, reach: Reach, rest: np.ndarray) -> Effects:
+    """Absorbing more can cost p, under var priority. Less p can make room to absorb more."""
+    available, least_q = laws.offer.p_mw[0], np.minimum(reach.q_low, rest)
+    depths = [laws.delivered(rest + share * (least_q - rest)) for share in (0, 0.5, 1)]
+    p_per_q = np.max([_ratio(depths[0] - deep, np.real, np.imag) for deep in depths[1:]], axis=0)
+    least_p = np.minimum(laws.power_limits(reach.v_high), available)
+    binds = least_p < available
+    wanted = laws.wanted(reach.v_high)
+    levels = [laws.delivered(wanted, p) for p in np.linspace(least_p, available, _CHORDS + 1)]
+    q_per_p = np.max([_ratio(b - a, np.imag, np.real) for a, b in pairwise(levels)], axis=0)
+    slopes = np.array([law.watt_curve.max_slope if law.watt_curve else 0.0 for law in laws.each])
+    return Effects(1j + p_per_q, 1 + 1j * q_per_p, slopes * binds)
+
+
+def _ratio(change: np.ndarray, above: Any, below: Any) -> np.ndarray:
+    """Where it is positive."""
+    found = np.zeros(len(change))
+    return np.divide(above(change), below(change), found, where=above(change) * below(change) > 0)

@@ -1,0 +1,76 @@
+"""Where the theory is silent: the real agents, for a short while at the worst moment."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.analysis.case import Case
+from cosim.analysis.reach import toward
+from cosim.analysis.rehearsal import Rehearsal, follow_swing
+from cosim.analysis.settling import SETTLED
+from cosim.errors import RunError
+from cosim.study.plan import REMOTE
+from cosim.study.spells import spells_at
+from cosim.tick.crew import Crew, is_built_in
+from cosim.tick.hosts.apart import CrewApart
+from grid.errors import PowerFlowError, listing
+
+FIRST_CYCLES, MOST_CYCLES, MOST_TICKS = 60, 4000, 200_000
+DRIFT = 1e-3
+"""Of the rating. While q drifts by more in a round, it is still on its way."""
+
+
+class Trial(NamedTuple):
+    outcome: str | None
+    """"settles" or "hunts", or None if there was no trial."""
+    sentence: str
+
+
+def has_plug_ins(case: Case) -> bool:
+    inverters = case.moment.study.inverters
+    return not all(is_built_in(inverter.plan.spec_at(case.moment.tick)) for inverter in inverters)
+
+
+def trial_of(case: Case) -> Trial:
+    """Plug-ins run in a process of their own, which can be stopped. No other host is asked."""
+    moment, laws = case.moment, case.laws
+    plans = [inverter.plan.held_at(moment.tick) for inverter in moment.study.inverters]
+    if remote := [plan.name for plan in plans if plan.spec_at(moment.tick).agent == REMOTE]:
+        return Trial(
+            None, f"Only their hosts have the laws of {listing(remote, 3)}: run it to see."
+        )
+    starts = {
+        "rest": case.before,
+        "the low corner of Ω": toward(moment, case.q, laws.q_min, case.floor_pu),
+        "the high corner of Ω": toward(moment, case.q, laws.q_max, case.floor_pu),
+    }
+    timeout_s = min(inverter.timeout_s for inverter in moment.study.inverters)
+    for place, q in starts.items():
+        try:
+            with contextlib.ExitStack() as stack:
+                crew = Crew(plans, moment.tick)
+                if has_plug_ins(case):
+                    crew = stack.enter_context(CrewApart(plans, moment.tick, timeout_s))
+                if _hunts(case, q, crew):
+                    return Trial("hunts", f"In a short trial from {place}, they hunt.")
+        except PowerFlowError:
+            return Trial("hunts", f"In a short trial from {place}, the voltage collapses.")
+        except RunError as error:
+            return Trial(None, f"A trial was given up. {error}")
+    return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
+
+
+def _hunts(case: Case, q: np.ndarray, crew: Crew) -> bool:
+    moment, study = case.moment, case.moment.study
+    trips = max(law.trip_cycle_s for law in case.laws.each) / study.step_s
+    first = min(max(FIRST_CYCLES * study.cycle, math.ceil(2 * trips)), MOST_TICKS // 4)
+    most = min(max(MOST_CYCLES * study.cycle, 4 * first), MOST_TICKS)
+    spells = spells_at(study.timeline, moment.stage, moment.tick + np.array([0, 4 * most]))
+    answers = np.c_[q, np.full(len(q), math.inf)][None]
+    rehearsal = Rehearsal(study, moment.stage, spells, case.positions, answers, crew)
+    for _ in range(most // first):
+        if max(rehearsal.more(first).max(), DRIFT) >= rehearsal.drift:
+            break
+    return follow_swing(rehearsal.more, first, most, SETTLED).goes_on
