@@ -1,68 +1,134 @@
-"""the analysis's verdict beside what the AC run does, on seeded random feeders."""
+"""The verdict, the trial and the advice, beside what q does in the AC run."""
 
+import tempfile
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
+from loky import get_reusable_executor
 
 import cosim
 from benchmarks.common import Figure
-from benchmarks.random_feeders import random_feeder
+from benchmarks.verdict_cases import KINDS, Kind, case_of
+from cosim.study.prepare import prepare
+from cosim.tick.block import Block
+from cosim.tick.crew import Crew
+from cosim.tick.plant import Plant
 
-CASES = 500
-
-
-def all_active(seed: int) -> dict[str, Any]:
-    """D1 without a deadband, at a slope drawn evenly from 0.3 to 2 times the limit."""
-    random = np.random.default_rng([1, seed])
-    net = random_feeder(seed, random.uniform(0.03, 0.09), rating=2.0)
-    control = {"agent": "d1", "alpha": 1.0, "deadband_pu": 0.0}
-    scenario = {"grid": {"source": net}, "control": control}
-    control["alpha"] = random.uniform(0.3, 2) * cosim.analyze(scenario).summary["slope_limit_ac"]
-    return scenario
+CASES_PER_KIND = 200
+SETTLED, LASTING = 1e-6, 0.97
+FIRST_CYCLES, STAGE_TICKS, KICK_TICKS, KICK = 100, 200_000, 200, 0.05
 
 
-def anything(seed: int) -> dict[str, Any]:
-    """Mixed laws, slopes and deadbands, high and low voltages, and an Ω that often binds."""
-    random = np.random.default_rng([2, seed])
-    net = random_feeder(seed, random.uniform(0.01, 0.1), rating=random.choice([0.3, 1, 3]))
-    net.sgen["p_mw"] = net.sgen.sn_mva * random.uniform(0, 0.95)
-    scenario: dict[str, Any] = {"grid": {"source": net}, "control": {"agent": "d1", "alpha": 1.0}}
-    limit = cosim.analyze(scenario).summary["slope_limit_ac"] * random.uniform(0.3, 2)
-    laws = [["d1"], ["d1"], ["d3"], ["d2"], ["d1", "d2", "d3"]][random.integers(5)]
-    scenario["inverter"] = []
-    for name in net.sgen.name:
-        agent, alpha = str(random.choice(laws)), limit * random.uniform(0.5, 1.5)
-        step = {"d1": None, "d2": alpha * random.uniform(0.1, 1.2), "d3": random.uniform(0.3, 1.4)}
-        control = {"agent": agent, "alpha": alpha, "gamma": step[agent]}
-        control |= {"deadband_pu": random.choice([0, 0.02, 0.04])}
-        control |= {"curve": str(random.choice(["droop", "droop", "smooth"]))}
-        scenario["inverter"].append({"name": name, "control": control})
-    return scenario
+class Outcome(NamedTuple):
+    verdict: str
+    trial: str | None
+    hunts: bool
+    hunts_from_rest: bool
+    advice_settles: list[bool]
 
 
-def verdict_and_status(scenario: dict[str, Any]) -> tuple[str, str]:
-    """The run is lengthened until it has either settled or kept swinging."""
-    for steps in (1000, 10_000, 100_000):
-        overrides = {"run": {"steps": steps, "engine": "direct"}}
-        try:
-            summary = cosim.run(scenario, overrides=overrides, progress=False).summary
-        except cosim.RunError:  # a swing so large that the voltage collapses
-            return cosim.analyze(scenario).summary["verdict"], "oscillating"
-        if summary["status"] != "unsettled":
-            break
-    return summary["prediction"]["verdict"], summary["status"]
+def hunts(scenario: dict[str, Any], overrides: Any = None, kicked: bool = False) -> bool:
+    """From q alone. If ``kicked``, also after the substation's voltage has dipped or swelled."""
+    events = []
+    if kicked:
+        own_pu = next(
+            d for d in prepare(scenario).feeder.devices if d.kind == "substation"
+        ).position
+        own_pu = scenario["grid"].get("slack_v_pu", own_pu)
+        for k, way in enumerate((-1, 1), 1):
+            events += [
+                {"at_s": k * STAGE_TICKS - KICK_TICKS, "slack_v_pu": own_pu + way * KICK},
+                {"at_s": k * STAGE_TICKS, "slack_v_pu": own_pu},
+            ]
+    steps = {"run.steps": STAGE_TICKS * (3 if kicked else 1), "event": events, "record.traces": []}
+    study, rows = prepare(scenario, (overrides or {}) | steps), list[np.ndarray]()
+
+    def keep(block: Block) -> None:
+        rows.append(block.controlled.inverters.q_mvar / study.timeline.s_mva)
+
+    plant = Plant(study, keep)
+    plant.controlled.take_crew(Crew([inverter.plan for inverter in study.inverters]))
+
+    def swing_until(tick: int) -> float:
+        rows.clear()
+        plant.run(tick)
+        plant.flush()
+        return float(np.ptp(np.concatenate(rows), axis=0).max())
+
+    try:
+        for start in range(0, study.steps, STAGE_TICKS):
+            plant.run(start)
+            swings, ticks = list[float](), FIRST_CYCLES * study.cycle
+            while ticks < STAGE_TICKS - KICK_TICKS and (not swings or swings[-1] > SETTLED):
+                swings.append(swing_until(start + ticks))
+                ticks *= 2
+                if len(swings) > 3 and swings[-1] > max(LASTING * max(swings[-3:-1]), SETTLED):
+                    return True
+            if len(swings) > 1 and swings[-1] > max(swings[-2] / 2, SETTLED):
+                return True
+    except cosim.RunError:  # a swing so large that the voltage collapses
+        return True
+    return False
+
+
+def true_limit(scenario: Callable[[float], dict[str, Any]]) -> float | None:
+    """The factor from which the run hunts, to within 5 %. None if it never does, or always."""
+    first = next((power for power in range(2, 11) if hunts(scenario(2.0**power))), None)
+    if first is None or (first == 2 and hunts(scenario(2.0))):
+        return None
+    low, high = first - 1.0, float(first)
+    while high - low > 0.15:
+        middle = (low + high) / 2
+        low, high = (low, middle) if hunts(scenario(2**middle)) else (middle, high)
+    return float(2 ** ((low + high) / 2))
+
+
+def outcome(kind: Kind, seed: int, folder: Path) -> Outcome | None:
+    feeder, scenario_at = case_of(kind, seed, folder)
+    with mock.patch("cosim.study.prepare.load_feeder", lambda *_, **__: feeder):
+        if (limit := true_limit(scenario_at)) is None:
+            return None
+        scenario = scenario_at(limit * np.random.default_rng([7, seed]).uniform(0.3, 2))
+        summary, from_rest = cosim.analyze(scenario).summary, hunts(scenario)
+        after = [not hunts(scenario, keys) for keys in summary["advice_overrides"]]
+        at_all = from_rest or (summary["verdict"] != "unstable" and hunts(scenario, kicked=True))
+    return Outcome(summary["verdict"], summary["trial"], at_all, from_rest, after)
+
+
+def outcomes(name: str, count: int) -> dict[int, Outcome]:
+    """Of the first seeds whose loop has a limit."""
+    found, seed = dict[int, Outcome](), 0
+    with tempfile.TemporaryDirectory() as folder:
+        while len(found) < count:
+            if own := outcome(KINDS[name], seed, Path(folder)):
+                found[seed] = own
+            seed += 1
+    return found
 
 
 def measure() -> Iterator[Figure]:
-    for family, most_uncertain in ((all_active, 20.0), (anything, np.inf)):
-        seen = Counter(verdict_and_status(family(seed)) for seed in range(CASES))
+    every: list[Outcome] = []
+    by_kind = get_reusable_executor().map(outcomes, KINDS, [CASES_PER_KIND] * len(KINDS))
+    for name, found in zip(KINDS, by_kind, strict=True):
+        seen = Counter((own.verdict, "hunt" if own.hunts else "settle") for own in found.values())
         table = ", ".join(f"{count} {' and '.join(pair)}" for pair, count in sorted(seen.items()))
-        wrong = sum(seen["stable", status] for status in ("oscillating", "unsettled"))
-        wrong += seen["unstable", "converged"]
-        yield Figure(
-            f"wrong verdicts in {CASES} cases of {family.__name__}", wrong, table, at_most=0
-        )
-        uncertain = sum(count for (verdict, _), count in seen.items() if verdict == "uncertain")
-        yield Figure("per cent uncertain", 100 * uncertain / CASES, at_most=most_uncertain)
+        uncertain = np.mean([own.verdict == "uncertain" for own in found.values()])
+        yield Figure(f"{name}: per cent uncertain", 100 * uncertain, table, at_most=35)
+        every += found.values()
+    wrong = sum(own.verdict == ("stable" if own.hunts else "unstable") for own in every)
+    yield Figure("wrong verdicts", wrong, f"of {len(every):,}", at_most=0)
+    tried = [own for own in every if own.verdict == "uncertain"]
+    right = np.mean([(own.trial == "hunts") == own.hunts for own in tried])
+    from_rest = np.mean([(own.trial == "hunts") == own.hunts_from_rest for own in tried])
+    detail = f"of {len(tried)}; {100 * from_rest:.1f} if the run is never kicked"
+    yield Figure("per cent of trials that are right", 100 * right, detail, at_least=98)
+    pieces = [settles for own in every for settles in own.advice_settles]
+    yield Figure(
+        "pieces of advice that fail", pieces.count(False), f"of {len(pieces):,}", at_most=0
+    )
+    without = sum(own.hunts_from_rest and not own.advice_settles for own in every)
+    yield Figure("loops that hunt and get no advice", without)
