@@ -62,28 +62,33 @@ def read_fleet_file(
     has_buses = any(
         aliases.get(plain(cell), plain(cell)) == "bus" for row in sheet.rows for cell in row
     )
-    table = Titled(sheet, known, aliases, ("bus" if has_buses else "name",), findings.notes)
+    names = {generator.name for generator in feeder.generators}
+
+    def exists(text: str) -> bool:
+        return _has_bus(text, feeder) if has_buses else text in names
+
+    table = Titled(sheet, known, aliases, ("bus" if has_buses else "name",), findings.notes, exists)
     _check_titles(table, known, findings)
     power, rating = (
         table.numbers(_POWER | _CAPACITY).tolist(),
         table.numbers(_RATING | _CAPACITY).tolist(),
     )
     cells = {key: table.texts(key) for key in known if key in table}
-    rows, unnamed = [], Counter[str]()
+    rows, unnamed, mark = [], Counter[str](), table.sheet.mark
     for k in table.in_service().nonzero()[0].tolist():
         place, own = (
             f"fleet.file: {table.sheet.place(k)}",
             {key: texts[k] for key, texts in cells.items() if texts[k]},
         )
         keys: dict[str, Any] = {key: own[key] for key in ("name", "phases") if key in own}
-        keys |= {key: _value(own[key], sheet.mark) for key in own_keys if key in own}
+        keys |= {key: _value(own[key], mark) for key in own_keys if key in own}
         keys |= {
             key: value
             for key, value in (("p_mw", power[k]), ("s_mva", rating[k]))
             if not math.isnan(value)
         }
         if control := {
-            control_keys[key]: _value(own[key], sheet.mark) for key in control_keys if key in own
+            control_keys[key]: _value(own[key], mark) for key in control_keys if key in own
         }:
             anchor({"control": control}, path.parent)
             keys["control"] = control
@@ -135,6 +140,15 @@ def _value(text: str, mark: str) -> Any:
             text.lower(), text
         )
     )
+
+
+def _has_bus(text: str, feeder: Feeder) -> bool:
+    """With or without phases after it, as in 675.1."""
+    for label in (_bus(text, feeder), text.partition(".")[0]):
+        with contextlib.suppress(InputError):
+            feeder.find_bus(label)
+            return True
+    return False
 
 
 def _bus(text: str, feeder: Feeder) -> int | str:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from grid.errors import InputError
 from grid.profiles.timestamps import looks_like_time
-from grid.sheets import numbers
-from grid.sheets.cells import TOTALS, UNIT, Sheet
+from grid.sheets import numbers, totals
+from grid.sheets.cells import UNIT, Sheet
 
 
 class Layout(NamedTuple):
@@ -42,7 +42,7 @@ def find_layout(sheet: Sheet) -> Layout:
         """A row with a slip in it is still data, so that the slip is reported."""
         row = sheet.rows[k]
         cell, has_value = row[lead], any(map(numbers.is_number, row[lead + 1 :]))
-        if isinstance(row[0], str) and TOTALS.match(row[0]):
+        if isinstance(row[0], str) and totals.begins_like_label(row[0]):
             return False
         if cell == "":
             return has_value and k > 0 and _kind(sheet.rows[k - 1][lead]) == kinds[lead]
@@ -58,7 +58,8 @@ def find_layout(sheet: Sheet) -> Layout:
     if (
         stop > start
         and sheet.rows[stop - 1][lead] == ""
-        and sheet.part(start, stop).ends_in_total()
+        and (j := totals.last_number(sheet.rows[stop - 1])) is not None
+        and totals.ends_in_sum(sheet.part(start, stop).numbers(j, "the last column"))
     ):
         stop -= 1
     notes = []

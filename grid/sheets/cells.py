@@ -5,7 +5,9 @@ import io
 import math
 import re
 import warnings
-from dataclasses import dataclass, replace
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,17 +15,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from grid import limits
 from grid.errors import InputError, suggestion
 from grid.sheets import numbers
-from grid.sheets.text import read_bytes, read_text
+from grid.sheets.delimiters import NONE, find_delimiter
+from grid.sheets.text import decode, read_bytes
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls")
-_NONE = "\x1f"
 PICKLES = (".p", ".pkl", ".pickle")
-TOTALS = re.compile(r"(grand |sub)?(totals?|sums?|summe|gesamt|mean|average|min|max)\b", re.I)
 
 UNIT = re.compile(
-    r"[\[(].*[\])]|-?|[kM]?(W|var|VA)(/m\^?[2²])?|p\.?u\.?|%|s|min|h|°?C|k?m|(ohms?|Ω)(/km)?", re.I
+    r"[\[(].*[\])]|-*|[kMG]?(Wp?|var|VA|J)h?(/m\^?[2²])?|p\.?u\.?|%|s|min|h|(°|deg ?)?C|k?m|m/s"
+    r"|(ohms?|Ω)(/km)?",
+    re.I,
 )
 
 
@@ -38,6 +42,12 @@ class Sheet:
     decimal: str | None = None
     key: str = ""
     """The scenario table whose keys settle what is unclear here."""
+    positions: list[int] = field(default_factory=list)
+    """Where each column stood, before the empty ones were dropped."""
+    comments: list[str] = field(default_factory=list)
+    doubt: str = ""
+    """What had to be guessed of the encoding."""
+    is_garbled: bool = False
 
     def place(self, row: int) -> str:
         return f"{self.name}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
@@ -50,24 +60,22 @@ class Sheet:
 
     @cached_property
     def mark(self) -> str:
-        found = {
-            cell: k
-            for k, row in reversed(list(enumerate(self.rows)))
-            for cell in row
-            if type(cell) is str and ("," in cell or "." in cell)
-        }
-        if self.delimiter != ";" and not any("," in cell for cell in found):
-            return self.decimal or "."
-        cells = ((self.place(k), cell) for cell, k in reversed(found.items()))
-        return numbers.decimal_mark(cells, self.delimiter, self.decimal, f"{self.key}.decimal")
+        if self.decimal:
+            return self.decimal
+        last_first = range(len(self.rows) - 1, -1, -1)
+        columns = (
+            dict(zip(column, last_first, strict=True))
+            for column in zip(*reversed(self.rows), strict=True)
+        )
+        return numbers.decimal_mark(columns, self.place, self.delimiter, f"{self.key}.decimal")
 
     def numbers(self, index: int, title: str) -> np.ndarray:
         """A column as floats, with NaN where a value is missing."""
         cells = self.column(index)
-        values = dict.fromkeys(cells, math.nan)
+        values, mark = dict.fromkeys(cells, math.nan), self.mark
         for cell in values:
             try:
-                values[cell] = numbers.to_number(cell, self.mark)
+                values[cell] = numbers.to_number(cell, mark)
             except ValueError:
                 raise InputError(
                     f'{self.place(cells.index(cell))}: "{cell}" under {title} is not a number '
@@ -75,13 +83,16 @@ class Sheet:
                 ) from None
         return np.array([values[cell] for cell in cells])
 
-    def ends_in_total(self) -> bool:
-        """Whether the last row's last number is the sum of those above it."""
-        filled = [j for j, cell in enumerate(self.rows[-1]) if numbers.is_number(cell)]
-        if not filled or len(self.rows) < 3:
-            return False
-        column = self.numbers(filled[-1], "the last column")
-        return bool(np.isclose(np.nansum(column[:-1]), column[-1], rtol=1e-3))
+    def matrix(self, indices: list[int], titles: list[str]) -> np.ndarray:
+        return np.column_stack([*map(self.numbers, indices, titles)])
+
+
+def spilled(place: str) -> InputError:
+    """Decimal commas in a comma-separated file spill into a column without a title."""
+    return InputError(
+        f"{place} has more cells than there are titles. If its numbers have decimal commas, save "
+        "the file with semicolons between the cells."
+    )
 
 
 def refuse_pickle(path: Path) -> None:
@@ -94,75 +105,78 @@ def refuse_pickle(path: Path) -> None:
 
 def read_csv(path: Path, key: str, decimal: str | None = None, is_table: bool = True) -> Sheet:
     """Unless ``is_table``, the file may have a single column."""
-    text = read_text(path)
+    text, doubt, is_garbled = decode(path, limits.TABLE_BYTES)
+    sheet = parse_csv(text, path.name, key, decimal, is_table)
+    return replace(sheet, doubt=doubt, is_garbled=is_garbled)
+
+
+def parse_csv(
+    text: str,
+    name: str,
+    key: str,
+    decimal: str | None,
+    is_table: bool,
+    line_numbers: Sequence[int] | None = None,
+) -> Sheet:
+    """``line_numbers`` are those of the text's lines, where it is an excerpt."""
     if declared := re.match(r'"?sep=(.)"?.*', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _delimiter(text, path, key, "." if is_table else decimal)
+        delimiter = find_delimiter(text, name, key, "." if is_table else decimal)
+    rows, lines = split_rows(text, name, delimiter, line_numbers or range(1, len(text) + 2))
+    if delimiter == NONE:
+        _mark_empty_cells(rows)
+    return _tidy(Sheet(name, rows, lines, delimiter, decimal, key))
+
+
+def split_rows(
+    text: str, name: str, delimiter: str, line_numbers: Sequence[int]
+) -> tuple[list[list[str]], list[int]]:
+    """Each row's cells, and the line on which it ends."""
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
+    elif delimiter == NONE:
+        text = re.sub(r"(?m)^[ \t]+$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
-    rows, lines = [], []
-    has_empty_cells = delimiter == _NONE and '\n""\n' in text
+    rows: list[list[str]] = []
+    lines, has_odd_quote = [], text.count('"') % 2
     try:
         for row in reader:
-            # A lone "" is how a file of one column holds an empty cell, unlike an empty row.
-            rows.append(
-                ["n/a"] if has_empty_cells and row == [""] else [cell.strip() for cell in row]
-            )
-            lines.append(reader.line_num)
-            if reader.line_num > len(rows) and text.count('"') % 2:
+            if reader.line_num > len(rows) + 1 and has_odd_quote:
                 raise csv.Error("a quote is never closed")
+            rows.append([cell.strip() for cell in row])
+            lines.append(line_numbers[reader.line_num - 1])
     except csv.Error as error:
         raise InputError(
-            f"{path.name}, near line {len(rows)}: {error}. Mend the quotes there."
+            f"{name}, near line {line_numbers[len(rows)]}: {error}. Mend the quotes there."
         ) from None
-    return _tidy(Sheet(path.name, rows, lines, delimiter, decimal, key))
+    return rows, lines
 
 
-def _delimiter(text: str, path: Path, key: str, decimal: str | None) -> str:
-    """The mark that splits the data lines, or `_NONE` if they have one cell each."""
-    lines = [line.strip(" ") for line in text.split("\n") if line.strip(" \t;,")]
-    lines = [re.sub(r'"[^"]*"', '"0"', line) if '"' in line else line for line in lines]
-    data = [line for line in lines if re.match(r"\W*\d", line)]
-    if len(data) < len(lines) / 4:  # rows that start with a name
-        data = [line for line in lines if re.search(r"\d", line)] or lines
-    sample = data[:: len(data) // 400 + 1]
-
-    def mostly(pattern: str) -> bool:
-        return sum(bool(re.search(pattern, line)) for line in sample) > len(sample) / 2
-
-    if mark := next((mark for mark in ";\t|" if mostly(re.escape(mark))), None):
-        return mark
-    if not any("," in line for line in data):
-        return " " if mostly(r"^[-+\d.eE:]+( +[-+\d][-+\d.eE]*)+$") else _NONE
-    if decimal == "." or not mostly(r"^[-+\u2212]?\d[\d.]*(,\d+)?([eE][-+]?\d+)? ?%?$"):
-        return ","
-    # Lines such as 0,5 are either one number with a decimal comma or two whole numbers.
-    above = lines[: lines.index(data[0])]
-    if decimal is None and above and "," in above[-1]:
-        return ","
-    if decimal == "," or above or not all("," in line for line in data):
-        return _NONE
-    if any(re.search(r",0\d", line) for line in data):
-        return _NONE
-    if any(re.search(r"\.\d*,", line) for line in data):
-        return ","
-    raise InputError(
-        f'{path.name}: "{data[0]}" could be one number with a decimal comma, or two columns. '
-        f'Set {key}.decimal = "," for one number, or "." for two columns.'
-    )
+def _mark_empty_cells(rows: list[list[str]]) -> None:
+    """Among the values of a single column, a lone "" is an empty cell, and no empty row."""
+    filled = [k for k, row in enumerate(rows) if any(row)]
+    first = next((k for k in filled if numbers.is_number(rows[k][0])), len(rows))
+    title = max((k for k in filled if k < first), default=-1)
+    for row in rows[title + 1 : filled[-1] if filled else 0]:
+        if row == [""]:
+            row[0] = "n/a"
 
 
 def read_workbook(path: Path, key: str, decimal: str | None = None) -> dict[str, Sheet]:
     """Each worksheet that holds anything, by its name."""
-    data = read_bytes(path)
+    data = read_bytes(path, limits.WHOLE_FILE_BYTES)
     try:
+        if zipfile.is_zipfile(packed := io.BytesIO(data)):
+            size = sum(part.file_size for part in zipfile.ZipFile(packed).infolist())
+            limits.check_bytes(f"{path}, unpacked,", size, limits.WHOLE_FILE_BYTES)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             frames = pd.read_excel(
                 io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False
             )
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"{path} does not open as an Excel workbook ({error}). Save it again as .xlsx."
@@ -201,16 +215,20 @@ def _cell(cell: Any) -> Any:
 
 def _tidy(sheet: Sheet) -> Sheet:
     """Drop empty rows, comment lines and empty columns, and pad the rows to one width."""
-    kept = [
-        k for k, row in enumerate(sheet.rows) if row.count("") < len(row) and not _is_comment(row)
-    ]
+    kept = [k for k, row in enumerate(sheet.rows) if is_filled(row)]
     rows = [sheet.rows[k] for k in kept]
     width = max(map(len, rows), default=0)
     rows = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
     used = [j for j in range(width) if any(row[j] != "" for row in rows)]
     if len(used) < width:
         rows = [[row[j] for j in used] for row in rows]
-    return replace(sheet, rows=rows, lines=[sheet.lines[k] for k in kept])
+    comments = [row[0] for row in sheet.rows if row and _is_comment(row)]
+    lines = [sheet.lines[k] for k in kept]
+    return replace(sheet, rows=rows, lines=lines, positions=used, comments=comments)
+
+
+def is_filled(row: list[Any]) -> bool:
+    return row.count("") < len(row) and not _is_comment(row)
 
 
 def _is_comment(row: list[Any]) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from grid.errors import InputError
 
@@ -28,40 +28,62 @@ def _plain(text: str) -> str:
     return _SPACES.sub("", text).replace("\u2212", "-")
 
 
+def shown_mark(cell: object) -> str | None:
+    """The decimal mark that a cell gives away. 1,234 and 1.234 show nothing; 0,5 and 1.5 do."""
+    marks = [char for char in cell if char in ".,"] if isinstance(cell, str) else []
+    if not marks or not is_number(cell):
+        return None
+    if not _GROUPED[marks[-1]].fullmatch(_plain(str(cell))):
+        return marks[-1]
+    return None if len(marks) == 1 else "," if marks[-1] == "." else "."
+
+
 def decimal_mark(
-    cells: Iterable[tuple[str, object]], delimiter: str | None, given: str | None, key: str
+    columns: Iterable[Mapping[object, int]],
+    place: Callable[[int], str],
+    delimiter: str | None,
+    key: str,
 ) -> str:
-    """The mark that (place, cell) pairs use. 1,234 and 1.234 show nothing; 0,5 and 1.5 do."""
-    if given:
-        return given
-    shown: dict[str, tuple[str, str]] = {}
-    unclear: dict[str, tuple[str, str]] = {}
-    for place, cell in cells:
-        if isinstance(cell, str) and is_number(cell):
-            text = _plain(cell)
-            if marks := [char for char in text if char in ".,"]:
-                if not _GROUPED[marks[-1]].fullmatch(text):
-                    shown.setdefault(marks[-1], (place, cell))
-                elif len(marks) > 1:
-                    shown.setdefault("," if marks[-1] == "." else ".", (place, cell))
-                else:
-                    unclear.setdefault(marks[-1], (place, cell))
-    if len(shown) == 2:
-        (place, point), (other, comma) = shown["."], shown[","]
-        raise InputError(
-            f'{place} has a decimal point ("{point}") and {other} a decimal comma ("{comma}"). '
-            "Use one of them throughout."
-        )
-    if shown:
-        return next(iter(shown))
+    """The mark of a table, from each column's distinct cells and a row where each stands.
+
+    If no cell shows it, it is the one that goes with the delimiter, unless that leaves a doubt.
+    """
     usual = "," if delimiter == ";" else "."
-    for mark, (place, cell) in unclear.items():
-        if mark != usual:
-            raise InputError(
-                f'{place}: "{cell}" could be a decimal or thousands. '
-                f'Set {key} = "." or "," to name the decimal mark.'
-            )
-    return usual
+    shown: dict[str, tuple[int, object]] = {}
+    doubts: list[tuple[int, str]] = []
+    for column in columns:
+        unclear, whole = [], []
+        for cell, row in column.items():
+            if mark := shown_mark(cell):
+                shown[mark] = min(shown.get(mark, (row, cell)), (row, cell), key=lambda at: at[0])
+            elif is_number(cell):
+                text = _plain(str(cell))
+                if text.lstrip("+-").isdecimal():
+                    whole.append(abs(float(text)))
+                elif isinstance(cell, str) and ("." in text or "," in text):
+                    unclear.append((row, cell))
+        # Beside 2 and 3, a program writes 1.125. It does not write 1.500, and 1.125 is odd by 800.
+        is_plain = usual == "." and delimiter != "\t" and max(whole, default=0) < 10
+        doubts += [
+            (row, cell)
+            for row, cell in unclear
+            if usual not in cell or (whole and (cell.endswith("0") or not is_plain))
+        ]
+    if len(shown) == 2 and usual == "." and "," not in str(shown[","][1]):
+        return "."  # beside 0.5, 1.234.567 is a serial number
+    if len(shown) == 2:
+        (row, point), (other, comma) = shown["."], shown[","]
+        raise InputError(
+            f'{place(row)} has a decimal point ("{point}") and {place(other)} a decimal comma '
+            f'("{comma}"). Use one of them throughout.'
+        )
+    if doubts and not shown:
+        row, cell = min(doubts)
+        raise InputError(
+            f'{place(row)}: "{cell}" could be a decimal or thousands. '
+            f'Set {key} = "." or "," to name the decimal mark.'
+        )
+    return next(iter(shown), usual)
 
 
 def to_number(cell: object, mark: str) -> float:

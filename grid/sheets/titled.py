@@ -1,22 +1,25 @@
 """A table whose columns are known by their titles, under a heading or above totals."""
 
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from grid.errors import InputError, listing
-from grid.sheets import numbers
-from grid.sheets.cells import TOTALS, UNIT, Sheet, plain
+from grid.sheets import numbers, totals
+from grid.sheets.cells import UNIT, Sheet, plain, spilled
 
 Label = int | str
 """A bus or an element as a file numbers or names it."""
+_TITLES_WITHIN_ROWS = 500
 
 
 class Titled:
     """``known`` are the titles that we read, ``aliases`` other spellings of them.
 
     A table without titles is taken in the order ``usual``, whose first column holds buses.
+    ``is_bus`` tells the buses that exist; without it, they are those that other rows name.
     """
 
     def __init__(
@@ -26,11 +29,14 @@ class Titled:
         aliases: Mapping[str, str],
         usual: Sequence[str],
         notes: list[str],
+        is_bus: Callable[[str], bool] | None = None,
     ) -> None:
         def read(row: list[Any]) -> list[str]:
             return [aliases.get(plain(cell), plain(cell)) for cell in row]
 
-        top = next((k for k, row in enumerate(sheet.rows[:50]) if usual[0] in read(row)), None)
+        head = map(read, sheet.rows[:_TITLES_WITHIN_ROWS])
+        counts = {k: len(set(row) & set(known)) for k, row in enumerate(head) if usual[0] in row}
+        top = max(counts, key=counts.__getitem__, default=None)
         if top is not None:
             titles, start = read(sheet.rows[top]), top + 1
             if start < len(sheet.rows) and all(UNIT.fullmatch(str(c)) for c in sheet.rows[start]):
@@ -49,22 +55,25 @@ class Titled:
         if twice := [title for title in self._index if titles.count(title) > 1]:
             raise InputError(f"{sheet.name} has two columns for {twice[0]}. Remove one.")
         stop = len(sheet.rows)
-        while stop > start and _is_footer(sheet, start, stop - 1, self._index[usual[0]]):
+        ends = [self._index[title] for title in (usual[0], "to_bus") if title in self._index]
+        while stop > start and _is_footer(sheet.part(start, stop), ends, is_bus):
             stop -= 1
         if stop < len(sheet.rows):
             notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")
         self.sheet = sheet.part(start, stop)
+        read_cells = (str(row[j]) for row in self.sheet.rows for j in self._index.values())
+        if sheet.is_garbled and not all(map(str.isascii, read_cells)):
+            raise InputError(sheet.doubt.replace("If that is wrong, save", "Save"))
+        notes += filter(None, [sheet.doubt])
         if not self.sheet.rows:
             notes.append(f"{sheet.name} has no rows.")
         self.others = [title for title in titles if title and title not in known]
         if self.others:
             notes.append(f"{sheet.name}: the columns {listing(self.others)} are not used.")
+        width = max(j for j, title in enumerate(titles) if title) + 1
         for k, row in enumerate(self.sheet.rows):
-            if sheet.delimiter == "," and not titles[-1] and row[-1] != "":
-                raise InputError(
-                    f"{self.sheet.place(k)} has more cells than there are titles. If its numbers "
-                    "have decimal commas, save the file with semicolons between the cells."
-                )
+            if sheet.delimiter == "," and any(row[width:]):
+                raise spilled(self.sheet.place(k))
 
     def __len__(self) -> int:
         return len(self.sheet.rows)
@@ -109,6 +118,8 @@ class Titled:
 def bus_label(cell: object) -> Label:
     """ "7", "007" and "7.0" are the bus 7; anything else is a name."""
     text = str(cell).strip()
+    if re.fullmatch(r"\d([.,]\d+)?[eE]\+0?\d", text):  # a spreadsheet's scientific format
+        text = f"{float(text.replace(',', '.')):.15g}"
     whole, _, zeros = text.replace(",", ".").partition(".")
     return int(whole) if whole.isdecimal() and zeros in ("", "0", "00") else text
 
@@ -130,10 +141,33 @@ def _all_numbers(row: list[Any]) -> bool:
     return all(numbers.is_number(cell) for cell in row)
 
 
-def _is_footer(sheet: Sheet, start: int, k: int, bus_column: int) -> bool:
-    """A line of prose, a row called "Total", or a row without a bus that sums its column."""
-    row = sheet.rows[k]
-    filled = [cell for cell in row if cell != ""]
-    if TOTALS.match(str(filled[0])) or (len(filled) == 1 and not numbers.is_number(filled[0])):
-        return True
-    return row[bus_column] == "" and sheet.part(start, k + 1).ends_in_total()
+def _is_footer(table: Sheet, ends: list[int], is_bus: Callable[[str], bool] | None) -> bool:
+    """Whether the last row cannot be data: it has no bus, and is prose or totals.
+
+    ``ends`` are the columns that hold buses.
+    """
+    *above, row = table.rows
+    words = [cell for cell in row if cell != "" and not numbers.is_number(cell)]
+    label = str(words[0]) if words else ""
+
+    def is_sum() -> bool:
+        j = totals.last_number(row)
+        return j is not None and totals.ends_in_sum(table.numbers(j, "the last column"))
+
+    if is_bus:
+        has_bus = row[ends[0]] != "" and is_bus(str(row[ends[0]]))
+    else:
+        others = {str(other[j]).casefold() for other in above for j in ends}
+        has_bus = any(row[j] in words and row[j].casefold() in others for j in ends)
+    if has_bus:
+        if totals.is_label(label) and label != row[ends[0]] and is_sum():
+            raise InputError(
+                f'{table.place(len(above))} has a bus, but is called "{label}" and sums the rows '
+                "above. Delete it if it holds totals, or else rename it."
+            )
+        return False
+    is_prose = bool(words) and row.count("") == len(row) - 1
+    if is_prose or totals.is_label(label):
+        # A line between two numbered buses is a line, whatever its name.
+        return is_bus is not None or not all(numbers.is_number(row[j]) for j in ends) or is_sum()
+    return (totals.begins_like_label(label) if label else row[ends[0]] == "") and is_sum()

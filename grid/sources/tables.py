@@ -1,6 +1,7 @@
 """A feeder from plain tables of lines, loads and PV: CSV files in a folder, or one workbook."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from grid.sheets.titled import Label, Titled, bus_label
 from grid.sources.pandapower.net import Net
 
 _TABLES = {"lines": "lines?|branch(es)?", "loads": "loads?", "pv": "pvs?|inverters?"}
+_TEXT = (".csv", ".tsv", ".txt")
 _P = {"p_mw": 1.0, "p_kw": 1e-3}
 _Q = {"q_mvar": 1.0, "q_kvar": 1e-3}
 _S = {"s_mva": 1.0, "s_kva": 1e-3, "peak_mva": 1.0, "peak_kva": 1e-3}
@@ -48,8 +50,12 @@ _ALIASES = {
 
 
 def table_files(folder: Path) -> dict[str, Path]:
-    files = [p for p in sorted(folder.iterdir()) if p.suffix.lower() in (".csv", ".tsv", ".txt")]
-    return {kind: folder / name for kind, name in _pick({p.name: p.stem for p in files}).items()}
+    stems = {file.name: file.stem for file in _files(folder, _TEXT)}
+    return {kind: folder / name for kind, name in _pick(stems).items()}
+
+
+def _files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    return [file for file in sorted(folder.iterdir()) if file.suffix.lower() in suffixes]
 
 
 def _pick(stems: dict[str, str]) -> dict[str, str]:
@@ -71,8 +77,9 @@ def read_tables(
     decimal: str | None = None,
 ) -> Net:
     if path.is_dir():
-        sheets = {k: cells.read_csv(file, "grid", decimal) for k, file in table_files(path).items()}
-        unused = []
+        files = table_files(path)
+        sheets = {kind: cells.read_csv(file, "grid", decimal) for kind, file in files.items()}
+        unused = [f.name for f in _files(path, _TEXT + cells.WORKBOOKS) if f not in files.values()]
     else:
         book = cells.read_workbook(path, "grid", decimal)
         picked = _pick({name: name for name in book})
@@ -91,9 +98,14 @@ def read_tables(
         )
     if problems or base_kv is None:
         raise InputError(*problems)
-    notes = [f"{path.name}: the sheets {listing(unused)} are not used."] if unused else []
-    tables = {kind: _open(kind, sheet, notes) for kind, sheet in sheets.items()}
-    builder = _Builder(tables["lines"], base_kv, notes)
+    notes = []
+    if unused:
+        notes.append(
+            f"{path.name}: the {'files' if path.is_dir() else 'sheets'} {listing(unused, 20)} are "
+            "not used for the feeder. Its tables are those named lines, loads and pv."
+        )
+    builder = _Builder(_open("lines", sheets.pop("lines"), notes), base_kv, notes)
+    tables = {kind: _open(kind, sheet, notes, builder.has_bus) for kind, sheet in sheets.items()}
     steps = [
         lambda: builder.add_lines(),
         lambda: builder.add_substation(slack_bus),
@@ -110,8 +122,11 @@ def read_tables(
     return Net(path.name, builder.net, notes, builder.labels, builder.has_lengths)
 
 
-def _open(kind: str, sheet: Sheet, notes: list[str]) -> Titled:
-    table = Titled(sheet, (*_COLUMNS[kind], "name", "in_service"), _ALIASES, _USUAL[kind], notes)
+def _open(
+    kind: str, sheet: Sheet, notes: list[str], is_bus: Callable[[str], bool] | None = None
+) -> Titled:
+    known = (*_COLUMNS[kind], "name", "in_service")
+    table = Titled(sheet, known, _ALIASES, _USUAL[kind], notes, is_bus)
     for title in table.others:
         if re.fullmatch(r"phases?|[pqs]_?[abc](_.*)?", title):
             raise InputError(
@@ -134,6 +149,9 @@ class _Builder:
         self.has_lengths = False
         self.net = pp.create_empty_network(sn_mva=1.0, add_stdtypes=False)
         pp.create_buses(self.net, len(self.labels), base_kv, name=[str(x) for x in self.labels])
+
+    def has_bus(self, text: str) -> bool:
+        return str(bus_label(text)).casefold() in self._position
 
     def _buses(self, table: Titled, title: str = "bus") -> np.ndarray:
         found = np.array([self._position.get(str(b).casefold(), -1) for b in table.buses(title)])
