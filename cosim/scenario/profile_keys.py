@@ -9,7 +9,7 @@ from pydantic import (
     model_validator,
 )
 
-from cosim.scenario.values import Label, Number, Positive, Section, Word, path_text
+from cosim.scenario.values import Label, Number, Positive, Section, Whole, Word, path_text
 
 
 class Profile(Section):
@@ -19,12 +19,15 @@ class Profile(Section):
     column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
     columns: dict[str, Label] | None = None
     scale: Number | Annotated[Literal["peak"], Word] | None = None
-    unit: Annotated[Literal["factor", "mw", "kw", "w"], Word] | None = None
+    unit: Annotated[Literal["factor", "mw", "kw", "w", "mwh", "kwh", "wh"], Word] | None = None
+    cumulative: bool | None = None
     interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
     gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
     step_s: Positive | None = None
     time_column: Label | list[Label] | None = None
     time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Word] | None = None
+    stamps: Annotated[Literal["start", "middle", "end"], Word] | None = None
+    year: Annotated[Whole, Field(ge=1900, le=2200)] | None = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"], Word] | None = None
     timezone: str | None = None
     decimal: Literal[".", ","] | None = None

@@ -9,7 +9,7 @@ from cosim.study.timeline import Timeline
 from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
-from grid.profiles.reader import MEGAWATTS, read_profile
+from grid.profiles.reader import read_profile
 from grid.profiles.series import Profile
 
 
@@ -21,6 +21,8 @@ class Profiles:
 
     own: dict[str, OwnProfile] = field(default_factory=dict)
     files: dict[str, Profile] = field(default_factory=dict)
+    in_mw: dict[str, bool] = field(default_factory=dict)
+    """Whether a file holds powers, and not factors."""
 
     @property
     def by_key(self) -> dict[str, Profile]:
@@ -29,15 +31,13 @@ class Profiles:
     def lay_on(
         self,
         timeline: Timeline,
-        scenario: Scenario,
         offsets_s: dict[str, float],
         findings: Findings,
     ) -> None:
         for key, own in self.own.items():
             timeline.follow_own(own, offsets_s[key])
         for key, profile in self.files.items():
-            in_mw = getattr(scenario.profiles, key).unit in MEGAWATTS
-            timeline.follow(key, profile, offsets_s[key], in_mw, findings)
+            timeline.follow(key, profile, offsets_s[key], self.in_mw[key], findings)
 
 
 def read_profiles(
@@ -70,7 +70,7 @@ def read_profiles(
             names = [inverter.name for inverter in inverters]
             if kind == "load" and feeder is not None:
                 names = [load.name for load in feeder.loads]
-            profiles.files[kind] = read_profile(options, kind, names)
+            profiles.files[kind], profiles.in_mw[kind] = read_profile(options, kind, names)
             findings.notes += profiles.files[kind].notes
     return profiles if len(profiles.by_key) == len(own_kinds) + len(files) else None
 

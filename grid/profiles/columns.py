@@ -1,34 +1,63 @@
 """A profile's source as titled columns, whichever kind of file or object it is."""
 
-import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 
+from grid import limits
 from grid.errors import InputError, suggestion
+from grid.profiles.clock import BLOCK_ROWS
 from grid.profiles.layout import find_layout
-from grid.profiles.timestamps import looks_like_time
-from grid.sheets import cells
+from grid.profiles.timestamps import time_form
+from grid.profiles.titles import find_titles, remarks
+from grid.sheets import cells, long, totals
 from grid.sheets.cells import Sheet, plain
 from grid.sheets.numbers import is_number
-from grid.sheets.text import read_bytes
+from grid.sheets.text import opened
+
+_SAMPLE_ROWS = 300
 
 
 @dataclass
 class Columns:
+    """A column is read only when it is asked for."""
+
     name: str
     titles: list[str]
     """ "" for a column without one."""
     kinds: list[str]
-    cells: Callable[[int], Any]
-    numbers: Callable[[int], np.ndarray]
+    most_rows: int
+    sample: list[list[Any]]
+    """Each column's first cells."""
+    texts: Callable[[int], Iterable[pa.Array]]
+    """A column's cells, block by block."""
+    matrix: Callable[[list[int]], np.ndarray]
+    """Several columns as numbers, in an array of their own."""
     place: Callable[[int], str]
+    typed_times: Callable[[int], pd.Series | None] = lambda _: None
+    """A column that holds times as such, and not as text."""
+    remarks: list[str] = field(default_factory=list)
+    """The lines around the table."""
     notes: list[str] = field(default_factory=list)
+
+    def numbers(self, index: int) -> np.ndarray:
+        return self.matrix([index])[:, 0]
+
+    def cells(self, index: int, rows: list[int]) -> list[str]:
+        found, first = [], 0
+        for block in self.texts(index):
+            found += [block[k - first].as_py() for k in rows if 0 <= k - first < len(block)]
+            first += len(block)
+        return found
 
     def label(self, index: int) -> str:
         return f'"{self.titles[index]}"' if self.titles[index] else f"column {index + 1}"
@@ -64,19 +93,21 @@ def without_unit(title: str) -> str:
 def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) -> Columns:
     if not isinstance(source, str | Path):
         try:
-            return _from_frame(pd.DataFrame(source), "the data", key, decimal)
+            frame = _with_index(pd.DataFrame(source))
         except (ValueError, TypeError) as error:
             raise InputError(f"{key}: give a Series, a DataFrame or a list ({error}).") from None
+        return _from_frame(
+            frame, len(frame), lambda js: frame.iloc[:, js], "the data", key, decimal
+        )
     path = Path(source)
     cells.refuse_pickle(path)
     if path.suffix.lower() in (".parquet", ".pq"):
-        data = read_bytes(path)
-        try:
-            frame = pd.read_parquet(io.BytesIO(data))
-        except Exception as error:
-            raise InputError(f"{path} does not open as Parquet ({error}). Save it again.") from None
-        return _from_frame(frame, path.name, key, decimal)
+        return _from_parquet(path, key, decimal)
     if path.suffix.lower() not in cells.WORKBOOKS:
+        with opened(path) as file:
+            is_long = file.seek(0, 2) > long.LONG_BYTES
+        if is_long:
+            return _from_sheet(long.read_excerpt(path, key, decimal), path)
         return _from_sheet(cells.read_csv(path, key, decimal, is_table=False))
     sheets = cells.read_workbook(path, key, decimal)
     chosen = [name for name in sheets if sheet is None or plain(name) == plain(sheet)]
@@ -87,44 +118,160 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
     return _from_sheet(sheets[chosen[0]])
 
 
-def _from_sheet(sheet: Sheet) -> Columns:
-    titles, kinds, body, notes = find_layout(sheet)
-    titles = titles or [""] * len(kinds)
-    if not body.rows:
-        raise InputError(f"{sheet.name} holds no rows of data. A profile needs at least one.")
+def _from_sheet(sheet: Sheet, long_file: Path | None = None) -> Columns:
+    """Of a ``long_file``, the sheet is an excerpt."""
 
-    def numbers(j: int) -> np.ndarray:
-        return body.numbers(j, titles[j] or f"column {j + 1}")
+    def whole(part: Sheet, width: int | None = None) -> Sheet | long.LongSheet:
+        return long.LongSheet(long_file, part, width) if long_file else part
 
-    return Columns(sheet.name, titles, kinds, body.column, numbers, body.place, notes)
+    def ends_in_sum(part: Sheet) -> bool:
+        j = totals.last_number(part.rows[-1])
+        if j is None:
+            return False
+        return totals.ends_in_sum(whole(part).matrix([j], ["the last column"])[:, 0])
+
+    start, stop, kinds, notes = find_layout(sheet, ends_in_sum)
+    titles, body = find_titles(sheet, start, kinds), sheet.part(start, stop)
+    width = None
+    if sheet.delimiter == "," and any(titles):
+        width = max(j for j, title in enumerate(titles) if title) + 1
+        for k, row in enumerate(body.rows):
+            if any(map(is_number, row[width:])):
+                raise cells.spilled(body.place(k))
+    table = whole(body, width)
+    most_rows = body.lines[-1] - body.lines[0] + 1 if long_file else len(body.rows)
+    if sheet.doubt and not "".join(titles).isascii():
+        notes.append(sheet.doubt)
+
+    def texts(j: int) -> Iterable[pa.Array]:
+        if isinstance(table, long.LongSheet):
+            return table.texts(j)
+        return [pa.array(map(str, body.column(j)), pa.string())]
+
+    def matrix(indices: list[int]) -> np.ndarray:
+        values = table.matrix(indices, [titles[j] or f"column {j + 1}" for j in indices])
+        skipped = f"{sheet.name}: empty rows between the values are skipped, not read as gaps."
+        has_empty_rows = body.lines[-1] - body.lines[0] >= len(values)
+        if has_empty_rows and "time" not in kinds and skipped not in notes:
+            notes.append(skipped)
+        return values
+
+    sample = [list(column) for column in zip(*body.rows[:_SAMPLE_ROWS], strict=True)]
+    return Columns(
+        sheet.name,
+        titles,
+        kinds,
+        most_rows,
+        sample,
+        texts,
+        matrix,
+        table.place,
+        remarks=remarks(sheet, start, stop),
+        notes=notes,
+    )
 
 
-def _from_frame(frame: pd.DataFrame, name: str, key: str, decimal: str | None) -> Columns:
-    if frame.empty:
-        raise InputError(f"{key}: {name} is empty. A profile needs at least one value.")
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index as a first column, unless it only counts the rows."""
     index = frame.index
-    if index.name is not None or not pd.api.types.is_integer_dtype(index):
-        frame = frame.reset_index(names=index.name or "time", allow_duplicates=True)
-    elif len(index) > 1 and (np.diff(index) > 1).all():
-        frame = frame.reset_index(names="time", allow_duplicates=True)
-    series = [frame.iloc[:, j] for j in range(frame.shape[1])]
-    titles = [str(title) for title in frame.columns]
+    counts_rows = index.name is None and pd.api.types.is_integer_dtype(index)
+    if counts_rows and not (len(index) > 1 and (np.diff(index) > 1).all()):
+        return frame
+    return frame.reset_index(names=index.name or "time", allow_duplicates=True)
 
-    def kind(column: pd.Series) -> str:
-        if column.dtype.kind in "mM" or looks_like_time(column.iloc[0]):
+
+def _from_parquet(path: Path, key: str, decimal: str | None) -> Columns:
+    @contextmanager
+    def parquet() -> Iterator[pyarrow.parquet.ParquetFile]:
+        try:
+            with opened(path) as file:
+                yield pyarrow.parquet.ParquetFile(file)
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+            raise InputError(f"{path} does not open as Parquet ({error}). Save it again.") from None
+
+    def read(names: list[str], is_indexed: bool = False) -> pd.DataFrame:
+        with parquet() as file:
+            pool = pa.system_memory_pool()  # which, unlike the default, gives memory back
+            table = file.read(names, use_threads=False, use_pandas_metadata=is_indexed)
+            frame = table.to_pandas(pool, self_destruct=True, ignore_metadata=not is_indexed)
+        del table
+        pa.default_memory_pool().release_unused()
+        return frame
+
+    def read_index() -> pd.DataFrame:
+        """As a column, or as none. A range is stored only as its bounds."""
+        is_stored = len(names) < len(schema.names)
+        return _with_index(read([] if is_stored else names[:1], is_indexed=True).iloc[:, :0])
+
+    with parquet() as file:
+        rows, schema = file.metadata.num_rows, file.schema_arrow
+        limits.check_profile(path.name, rows, 1)
+        batches = list(islice(file.iter_batches(_SAMPLE_ROWS), 1))
+        head = pa.Table.from_batches(batches, schema).to_pandas()
+    in_index = (schema.pandas_metadata or {}).get("index_columns", [])
+    names = [name for name in schema.names if name not in in_index]
+    index = read_index().iloc[: len(head)].copy()
+    head = pd.concat([part.reset_index(drop=True) for part in (index, head)], axis=1)
+
+    def columns(indices: list[int]) -> pd.DataFrame:
+        if indices[0] < index.shape[1]:
+            return read_index().iloc[:, indices]
+        wanted = [names[j - index.shape[1]] for j in indices]
+        distinct = list(dict.fromkeys(wanted))
+        return read(distinct).iloc[:, [distinct.index(name) for name in wanted]]
+
+    return _from_frame(head, rows, columns, path.name, key, decimal)
+
+
+def _from_frame(
+    head: pd.DataFrame,
+    rows: int,
+    columns: Callable[[list[int]], pd.DataFrame],
+    name: str,
+    key: str,
+    decimal: str | None,
+) -> Columns:
+    """``head`` holds at least the first rows."""
+    if head.empty:
+        raise InputError(f"{key}: {name} is empty. A profile needs at least one value.")
+    limits.check_profile(name, rows, 1)
+    titles = [str(title) for title in head.columns]
+    firsts = [head.iloc[:_SAMPLE_ROWS, j] for j in range(len(titles))]
+
+    def kind(series: pd.Series) -> str:
+        if series.dtype.kind in "mM" or time_form(series.iloc[0]):
             return "time"
-        return "number" if column.dtype.kind in "iuf" else "text"
+        return "number" if series.dtype.kind in "iuf" else "text"
 
-    def place(row: int) -> str:
-        return f"{name}, row {row + 1}"
+    def column(j: int) -> pd.Series:
+        return columns([j]).iloc[:, 0]
 
-    def numbers(j: int) -> np.ndarray:
-        if series[j].dtype.kind in "iuf":
-            values = series[j].to_numpy(float, na_value=np.nan)
+    def texts(j: int) -> Iterator[pa.Array]:
+        series = column(j)
+        for first in range(0, rows, BLOCK_ROWS):
+            yield pa.array(map(str, series.iloc[first : first + BLOCK_ROWS]), pa.string())
+
+    def numbers(series: pd.Series) -> np.ndarray:
+        if series.dtype.kind in "iuf":
+            values = series.to_numpy(float, na_value=np.nan)
             if not np.isinf(values).any():
                 return values
-        rows = [[str(cell)] for cell in series[j]]
-        lines = list(range(1, len(rows) + 1))
-        return Sheet(name, rows, lines, None, decimal, key).numbers(0, titles[j])
+        codes, distinct = pd.factorize(series.astype(str))
+        lines = (np.unique(codes, return_index=True)[1] + 1).tolist()
+        sheet = Sheet(name, [[cell] for cell in distinct], lines, None, decimal, key)
+        return sheet.numbers(0, str(series.name))[codes]
 
-    return Columns(name, titles, [kind(s) for s in series], series.__getitem__, numbers, place)
+    def matrix(indices: list[int]) -> np.ndarray:
+        return np.column_stack([numbers(series) for _, series in columns(indices).items()])
+
+    return Columns(
+        name,
+        titles,
+        [kind(series) for series in firsts],
+        rows,
+        [series.tolist() for series in firsts],
+        texts,
+        matrix,
+        place=lambda row: f"{name}, row {row + 1}",
+        typed_times=lambda j: column(j) if firsts[j].dtype.kind in "mM" else None,
+    )

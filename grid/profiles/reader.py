@@ -1,77 +1,124 @@
 """From a file or a pandas object to a `Profile`, or to a message that says what is unclear."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from grid import limits
 from grid.errors import InputError, listing, suggestion
+from grid.profiles import intervals, meter_layouts, registers, units
+from grid.profiles.clock import Clock, Times
 from grid.profiles.columns import Columns, open_columns, without_unit
+from grid.profiles.gaps import fill_gaps
 from grid.profiles.series import Profile
-from grid.profiles.time_axis import read_times
-from grid.profiles.timestamps import Times
+from grid.profiles.time_axis import read_clock
+from grid.profiles.timestamps import find_zone
+from grid.profiles.values import Values
 from grid.sheets.cells import plain
 
 ALL = "*"
 """The name of a profile's only column when every element follows it."""
 
-MEGAWATTS = {"mw": 1.0, "kw": 1e-3, "w": 1e-6}
-_LARGEST_FACTOR = {"pv": 2.0, "load": 10.0}
-_NIGHT_OFFSET = 0.05
+
+class Reading(NamedTuple):
+    profile: Profile
+    in_mw: bool
+    """Whether it holds each element's power, and not factors."""
 
 
-def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Profile:
+def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Reading:
     """The "pv" or "load" profile that a scenario's ``options`` describe.
 
-    Its columns are named after ``elements``, or `ALL`. They hold factors, or else MW if
-    ``options.unit`` is a power.
+    Its columns are named after ``elements``, or `ALL`.
     """
     key = f"profiles.{kind}"
     source = options.file if options.data is None else options.data
     table = open_columns(source, key, options.sheet, options.decimal)
-    times, not_values = read_times(table, key, options)
+    meter_layouts.refuse_day_per_row(table, elements)
+    clock, not_values = read_clock(table, key, options)
     chosen = _choose(table, not_values, key, options, elements)
-    if timing := [j for j in chosen.values() if j in not_values]:
+    added = options.column[1:] if isinstance(options.column, list) else []
+    columns = [*chosen.values(), *(table.find(extra, f"{key}.column") for extra in added)]
+    if timing := [j for j in columns if j in not_values]:
         raise InputError(
             f"{table.name}: {table.label(timing[0])} tells the time. In {key}.column, name a "
             "column of values; a number counts all columns, from 1."
         )
-    values = np.column_stack([table.numbers(j) for j in chosen.values()])
-    for extra in options.column[1:] if isinstance(options.column, list) else ():
-        values[:, 0] += table.numbers(table.find(extra, f"{key}.column"))
-    for j, column in zip(chosen.values(), values.T, strict=True):
-        if np.isnan(column).all():
-            raise InputError(f"{table.name}: {table.label(j)} is empty. Choose another column.")
-    if times is None:
+    limits.check_profile(table.name, table.most_rows, len(columns))
+    values = Values(table, columns, key)
+    titled = units.titled_unit(table, columns, elements, key, options.unit not in (None, "factor"))
+    values.refuse_marks_for_missing(bool(titled and titled.per_area))
+
+    times, marks, evidence = _times(clock, table, len(values.numbers), key, options)
+    time_s = _in_order(times.time_s, values)
+    interval_s = intervals.usual_step_s(time_s) if len(time_s) > 1 else options.step_s or np.inf
+    is_register = registers.is_register(values, time_s, titled, options)
+    if is_register:
+        marks, evidence = "end", "a register shows what has been counted by then"
+    if options.stamps:
+        marks, evidence = options.stamps, ""
+    if clock:
+        since = f", since {evidence}" if evidence else ""
+        table.notes.append(
+            f"{table.name}: each stamp is taken as the {marks} of its interval{since} "
+            f"({key}.stamps)."
+        )
+    if is_register:
+        registers.take_differences(values)
+        time_s, lengths_s = intervals.between_readings(time_s, interval_s, marks)
+    else:
+        time_s, lengths_s = intervals.at_stamps(time_s, interval_s, marks)
+    if added:
+        values.add_up()
+    in_mw = units.convert(values, lengths_s, interval_s, titled, kind, options, is_register)
+    del lengths_s
+    origin = times.origin
+    if origin is not None and time_s[0]:
+        origin += pd.Timedelta(seconds=time_s[0])
+        time_s -= time_s[0]
+    profile = Profile(
+        table.name,
+        time_s,
+        values.numbers,
+        list(chosen),
+        interval_s,
+        origin,
+        times.zone,
+        interpolate=options.interpolation == "linear",
+        notes=table.notes,
+    )
+    fill_gaps(profile, options.gaps, values.place)
+    return Reading(profile, in_mw)
+
+
+def _times(
+    clock: Clock | None, table: Columns, rows: int, key: str, options: Any
+) -> tuple[Times, str, str]:
+    """The times of the rows, which end of an interval they mark, and what shows that."""
+    zone = find_zone(options.timezone, f"{key}.timezone") if options.timezone else None
+    if clock is None:
         if options.step_s is None:
             raise InputError(
                 f"{table.name} has no times. Set {key}.step_s to the seconds between its rows, "
                 f"or name the column of times in {key}.time_column."
             )
-        times = Times(np.arange(len(values)) * options.step_s)
-    elif options.step_s is not None:
-        raise InputError(
-            f"{table.name} has times of its own. Remove {key}.step_s, which is for files without."
-        )
-    values = _in_units(values, table, list(chosen.values()), kind, options)
-    rows = _rising(times, table, key)
-    time_s, values = times.time_s[rows], values[rows]
-    steps = np.sort(np.diff(time_s))
-    interval_s = float(steps[(len(steps) - 1) // 2]) if len(steps) else options.step_s or np.inf
-    profile = Profile(
-        table.name,
-        time_s,
-        values,
-        list(chosen),
-        interval_s,
-        times.origin,
-        times.zone,
-        interpolate=options.interpolation == "linear",
-        notes=table.notes,
-    )
-    _fill_gaps(profile, options.gaps, lambda k: table.place(int(rows[k])))
-    return profile
+        if options.stamps or options.year:
+            raise InputError(f"{table.name} has no times. Remove {key}.stamps and {key}.year.")
+        return Times(np.arange(rows) * float(options.step_s)), "start", ""
+    clock.lay_in_one_year(options.year, table.name, key)
+    marks, evidence = intervals.what_stamps_mark(clock, table.remarks)
+    table.notes += clock.notes
+    times = clock.times(table.place, key, zone)
+    if options.step_s is not None:
+        step_s = abs(intervals.usual_step_s(times.time_s))
+        if rows > 1 and not np.isclose(step_s, options.step_s):
+            raise InputError(
+                f"{table.name} has times of its own, {step_s:g} s apart. Remove {key}.step_s, "
+                "which is for files without."
+            )
+    return times, marks, evidence
 
 
 def _choose(
@@ -117,100 +164,16 @@ def _choose(
     )
 
 
-def _in_units(
-    raw: np.ndarray, table: Columns, columns: list[int], kind: str, options: Any
-) -> np.ndarray:
-    key = f"profiles.{kind}"
-    peak = np.nanmax(np.abs(raw), axis=0)
-    scale = 1 / np.where(peak > 0, peak, 1) if options.scale == "peak" else options.scale or 1.0
-    values = raw * scale * MEGAWATTS.get(options.unit, 1.0)
-
-    def cell(mask: np.ndarray) -> str:
-        row, column = np.argwhere(mask)[0]
-        return f"{table.place(int(row))}: {raw[row, column]:g} under {table.label(columns[column])}"
-
-    if (marker := np.isin(raw, (-999, -9999, -99999, -7999, -999.9, -9999.9))).any():
+def _in_order(time_s: np.ndarray, values: Values) -> np.ndarray:
+    """Rising times, with the values in their order. A file may run backwards, not to and fro."""
+    if len(time_s) > 1 and (time_s[1:] < time_s[:-1]).all():
+        values.keep(slice(None, None, -1))
+        return time_s[::-1].copy()
+    if not (rises := time_s[1:] > time_s[:-1]).all():
+        meter_layouts.refuse_register_per_row(values.table, time_s, values.columns)
         raise InputError(
-            f"{cell(marker)} looks like a mark for a missing value. "
-            f"Empty such cells, and set {key}.gaps to fill them."
-        )
-    for j in columns if options.unit in MEGAWATTS and options.scale is None else ():
-        if (titled := plain(table.titles[j]).rpartition("_")[2]) in set(MEGAWATTS) - {options.unit}:
-            raise InputError(
-                f'{table.name}: {table.label(j)} says otherwise. Set {key}.unit = "{titled}".'
-            )
-    if options.unit not in MEGAWATTS:
-        remedy = (
-            f'Set {key}.scale (0.001 for W/m², 0.01 for per cent, "peak" to divide by the largest '
-            f'value), or {key}.unit = "w", "kw" or "mw" if they are each element\'s power.'
-        )
-        if np.nanmax(values) > _LARGEST_FACTOR[kind] and (kind == "pv" or options.scale is None):
-            top = values == np.nanmax(values)
-            raise InputError(
-                f"{cell(top)} gives a factor of {np.nanmax(values):g}. A profile holds factors "
-                f"near 0 to 1, and these look like watts or per cent. {remedy}"
-            )
-        in_watts = [j for j in columns if re.search(r"(^|_)[km]?w(_|$)", plain(table.titles[j]))]
-        if in_watts and options.scale is None and options.unit is None:
-            raise InputError(
-                f"{table.name}: {table.label(in_watts[0])} is titled as a power, where a factor "
-                f"is wanted. {remedy}"
-            )
-    if kind == "pv":
-        floor = -_NIGHT_OFFSET * (np.nanmax(np.abs(values)) if options.unit in MEGAWATTS else 1)
-        if (values < floor).any():
-            raise InputError(
-                f"{cell(values < floor)} is too far below zero for a sensor's offset at night. "
-                f"Correct it; if generation is negative throughout, make {key}.scale negative."
-            )
-        values = np.maximum(values, 0.0)
-    return values
-
-
-def _rising(times: Times, table: Columns, key: str) -> np.ndarray:
-    """The rows in order of time. A file may run backwards, but not back and forth."""
-    rows = np.arange(len(times.time_s))
-    if (np.diff(times.time_s) < 0).all():
-        return rows[::-1]
-    if len(back := np.flatnonzero(~(np.diff(times.time_s) > 0))):
-        raise InputError(
-            f"{table.place(int(back[0]) + 1)} is not later than the row before. Sort the rows and "
-            f"remove repeats; if the clocks went back here, set {key}.timezone, "
+            f"{values.place(int(rises.argmin()) + 1)} is not later than the row before. Sort the "
+            f"rows and remove repeats; if the clocks went back here, set {values.key}.timezone, "
             'such as "Europe/Berlin".'
         )
-    return rows
-
-
-def _fill_gaps(profile: Profile, method: str | None, place: Any) -> None:
-    """Fill missing values and missing rows. Without a method, also list them as gaps."""
-    time_s, values, interval_s = profile.time_s, profile.values, profile.interval_s
-    skipped = np.flatnonzero(np.diff(time_s) > 1.5 * interval_s)
-    empty = np.flatnonzero(np.isnan(values).any(axis=1))
-    if method is None:
-        lead = interval_s if profile.interpolate else 0.0
-        profile.gaps = sorted(
-            [(time_s[k] + interval_s - lead, time_s[k + 1], place(k + 1)) for k in skipped]
-            + [(time_s[k] - lead, time_s[k] + interval_s, place(k)) for k in empty]
-        )
-    elif len(skipped):
-        added = [
-            np.arange(time_s[k] + interval_s, time_s[k + 1] - interval_s / 2, interval_s)
-            if method == "interpolate" and time_s[k + 1] - time_s[k] < 1e5 * interval_s
-            else np.unique([time_s[k] + interval_s, time_s[k + 1] - interval_s])
-            for k in skipped
-        ]
-        before = np.repeat(skipped + 1, [len(times) for times in added])
-        time_s = np.insert(time_s, before, np.concatenate(added))
-        values = np.insert(values, before, np.nan, axis=0)
-    for column in values.T:
-        known = np.flatnonzero(~np.isnan(column))
-        if len(known) == len(column):
-            continue
-        if method == "zero":
-            column[np.isnan(column)] = 0.0
-        elif method == "interpolate":
-            column[:] = np.interp(time_s, time_s[known], column[known])
-        else:
-            last = np.searchsorted(known, np.arange(len(column)), "right") - 1
-            column[:] = column[known[np.maximum(last, 0)]]
-    profile.time_s, profile.values = time_s, values
+    return time_s

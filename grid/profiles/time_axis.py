@@ -2,111 +2,197 @@
 
 import datetime as dt
 import re
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from grid.errors import InputError
-from grid.profiles.columns import Columns
-from grid.profiles.timestamps import Times, find_zone, from_index, parse_stamps
+from grid.profiles.clock import Clock, run_starts
+from grid.profiles.columns import Columns, without_unit
+from grid.profiles.timestamps import lay_on_days, marks_by_hours, order_in, read_stamps, time_form
 from grid.sheets.cells import plain
 
 SECONDS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1}
+_PART = re.compile(r"(year|month|day|hour|minute|second)(?:_(?:ending|beginning|of_day))?")
 _UNITS = {"ms": "ms", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?"}
 _CLOCK = "t|time|timestamp|elapsed|zeit|date|datetime|epoch|unix"
 _COUNTER = re.compile("step|tick|index|row|no|unnamed_0")
+_END = re.compile(r"(^|_)(end|ending|ende|to|until|bis|fin|fim|endtime|enddate)(_|$)")
+_START = re.compile(r"(^|_)(start|begin|beginning|beginn|from|von|starttime|startdate)(_|$)")
+_SPAN = r"^(\d\d?:\d\d)-(\d\d?:\d\d)$"
+_COMMON_YEAR, _LEAP_YEAR = 2001, 2000
+"""For dates without a year."""
 
 
-def read_times(table: Columns, key: str, options: Any) -> tuple[Times | None, list[int]]:
-    """The times, or None if the file has none; and the columns that are not values."""
-    zone = find_zone(options.timezone, f"{key}.timezone") if options.timezone else None
+def read_clock(table: Columns, key: str, options: Any) -> tuple[Clock | None, list[int]]:
+    """The times as written, or None if the file has none; and the columns that are not values."""
     names = [plain(title) for title in table.titles]
-    if options.time_column is not None:
+    found = [_PART.fullmatch(plain(without_unit(title))) for title in table.titles]
+    parts = {part[1]: j for j, part in enumerate(found) if part and table.kinds[j] == "number"}
+    counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
+    if options.time_column is None:
+        chosen = _stamp_columns(table, names)
+    else:
         wanted = options.time_column
         wanted = wanted if isinstance(wanted, list) else [wanted]
         chosen = [table.find(name, f"{key}.time_column") for name in wanted]
-    else:
-        chosen = [j for j, kind in enumerate(table.kinds) if kind == "time"]
-        if len(chosen) == 1:  # beside a time of day, a date may be a plain number
-            dates = [j for j, name in enumerate(names) if name in ("date", "datum")]
-            chosen += [j for j in dates if table.kinds[j] == "number"]
-    counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
+        if len(chosen) > 1:
+            chosen = [j for j in chosen if j not in parts.values()]
 
-    if not chosen and set(_CALENDAR[:3]) <= set(names):
-        chosen = [names.index(part) for part in _CALENDAR if part in names]
-        frame = pd.DataFrame({names[j]: table.numbers(j) for j in chosen})
-        stamps = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
-        return from_index(stamps, table.place, key, zone), chosen + counters
-    clock_parts = [names.index(part) for part in _CALENDAR[3:] if part in names]
+    hours = [j for part, j in parts.items() if part in _CLOCK_PARTS]
+    clock: Clock | None
     if any(table.kinds[j] != "number" for j in chosen):
-        first = table.cells(chosen[0])
-        dtype_kind = first.dtype.kind if isinstance(first, pd.Series) else "O"
-        if dtype_kind == "m":
-            return Times(first.dt.total_seconds().to_numpy()), chosen + counters
-        columns = _date_and_time(table, chosen, key)
-        if dtype_kind == "M" and len(columns) == 1:
-            times = from_index(pd.DatetimeIndex(first), table.place, key, zone)
-        else:
-            texts = [" ".join(row) for row in zip(*columns, strict=True)]
-            title = " ".join(table.titles[j] for j in chosen)
-            times = parse_stamps(
-                texts, table.place, key, title=title, date_order=options.date_order, zone=zone
-            )
-        if clock_parts and len(times.time_s) > 1 and times.time_s[0] == times.time_s[1]:
-            times = times._replace(time_s=times.time_s + _clock_s(table, names, clock_parts))
-        return times, chosen + clock_parts + counters
-    if not chosen and len(clock_parts) > 1:
-        return Times(_clock_s(table, names, clock_parts)), clock_parts + counters
-    if not chosen and len(names) > 1:
-        pattern = f"({_CLOCK})(_.*)?|{'|'.join(_UNITS.values())}"
-        chosen = [j for j, name in enumerate(names) if re.fullmatch(pattern, name)][:1]
-    if not chosen:
-        return None, counters
-    return _counted(table, chosen[0], key, options, zone), chosen + counters
+        clock = _stamped(table, chosen, key, options)
+        if hours and len(clock.wall_s) > 1 and clock.wall_s[0] == clock.wall_s[1]:
+            clock.wall_s += (of_day := _time_of_day(table, parts)).wall_s
+            clock.marks, chosen = of_day.marks, chosen + hours
+    elif not chosen and {"month", "day"} <= set(parts):
+        clock, chosen = _calendar(table, parts, key, options.year), list(parts.values())
+    elif not chosen and len(hours) > 1:
+        clock, chosen = _time_of_day(table, parts), hours
+    else:
+        if not chosen and len(names) > 1:
+            pattern = f"({_CLOCK})(_.*)?|{'|'.join(_UNITS.values())}"
+            chosen = [j for j, name in enumerate(names) if re.fullmatch(pattern, name)][:1]
+        clock = _counted(table, chosen[0], key, options) if chosen else None
+    for marks, words in (("start", _START), ("end", _END)):
+        if clock and not clock.marks and (said := [j for j in chosen if words.search(names[j])]):
+            clock.marks = marks, f"its times stand under {table.label(said[0])}"
+    return clock, chosen + counters + (list(parts.values()) if clock else [])
 
 
-def _clock_s(table: Columns, names: list[str], parts: list[int]) -> np.ndarray:
-    weights = {"hour": 3600, "minute": 60, "second": 1}
-    return np.sum([table.numbers(j) * weights[names[j]] for j in parts], axis=0)
+def _stamp_columns(table: Columns, names: list[str]) -> list[int]:
+    """The first column of stamps, or the first of dates with the first of times of day.
 
-
-def _date_and_time(table: Columns, chosen: list[int], key: str) -> list[list[str]]:
-    """One column of stamps, or a column of dates and a column of times of day."""
-    if len(chosen) == 1 and getattr(table.cells(chosen[0]), "dtype", np.dtype("O")).kind == "M":
-        return [[]]
-    columns = [[_spelt_out(str(cell)) for cell in table.cells(j)] for j in chosen]
-    if len(columns) == 1:
-        return columns
-    columns.sort(key=lambda cells: bool(re.match(r"\d\d?:", cells[0])))
-    dates = [cell.removesuffix(" 00:00:00") for cell in columns[0]]
-    if len(columns) > 2 or ":" in dates[-1] or not re.match(r"\d\d?:", columns[1][0]):
-        raise InputError(
-            f"{table.name} has several columns of times ({', '.join(map(table.label, chosen))}). "
-            f"Name one, or a date and a time as a list, in {key}.time_column."
+    Where a file gives both ends of its intervals, the starts are taken.
+    """
+    timed = [j for j, kind in enumerate(table.kinds) if kind == "time"]
+    timed.sort(key=lambda j: bool(_END.search(names[j])))
+    forms = {j: _form(table.sample[j]) for j in timed}
+    stamps, dates, clocks = (
+        [j for j in timed if forms[j] == f] for f in ("stamp", "date", "clock")
+    )
+    # Beside a time of day, a date may be a plain number.
+    dates += [j for j, name in enumerate(names) if name in ("date", "datum") and j not in timed]
+    dates = [j for j in dates if table.kinds[j] in ("time", "number")]
+    options = [stamps[:1], dates[:1] + clocks[:1] if clocks else [], timed[:1]]
+    chosen = next(filter(None, options), [])
+    if len(timed) > len(chosen):
+        table.notes.append(
+            f"{table.name} has several columns of times. Those under "
+            f"{' and '.join(map(table.label, chosen))} are taken (time_column)."
         )
-    return [dates, columns[1]]
+    return chosen
+
+
+def _form(sample: list[Any]) -> str:
+    """A workbook holds a date as its midnight."""
+    forms = [time_form(str(cell).removesuffix(" 00:00:00")) for cell in sample]
+    return "stamp" if "stamp" in forms else next(filter(None, forms), "clock")
+
+
+def _stamped(table: Columns, chosen: list[int], key: str, options: Any) -> Clock:
+    """From one column of stamps, or a column of dates and a column of times of day."""
+    if len(chosen) == 1 and (series := table.typed_times(chosen[0])) is not None:
+        if series.dtype.kind == "m":
+            return Clock(series.dt.total_seconds().to_numpy(copy=True))
+        return Clock.of(pd.DatetimeIndex(series), table.place)
+    order = options.date_order or order_in(" ".join(table.titles[j] for j in chosen))
+    blocks: Iterable[pa.Array] = table.texts(chosen[0])
+    if len(chosen) > 1:
+        dates, clocks, *more = sorted(chosen, key=lambda j: not _holds_dates(table, j))
+        if more or not _holds_dates(table, dates) or _form(table.sample[clocks]) != "clock":
+            raise InputError(
+                f"{table.name} has several columns of times "
+                f"({', '.join(map(table.label, chosen))}). "
+                f"Name one, or a date and a time as a list, in {key}.time_column."
+            )
+        times = table.texts(clocks)
+        spans = [re.fullmatch(_SPAN, str(cell)) for cell in table.sample[clocks]]
+        if len({span[2] for span in spans if span}) > 2 or any(
+            a and b and a[2] == b[1] for a, b in pairwise(spans)
+        ):  # 10:00-10:15, and no offset from UTC
+            times = (pc.replace_substring_regex(cells, _SPAN, r"\1 - \2") for cells in times)
+        blocks = map(_joined, table.texts(dates), times)
+    return read_stamps(blocks, table.place, key, order)
+
+
+def _holds_dates(table: Columns, j: int) -> bool:
+    return table.kinds[j] == "number" or _form(table.sample[j]) == "date"
+
+
+def _joined(dates: pa.Array, clocks: pa.Array) -> pa.Array:
+    distinct = dates.dictionary_encode()
+    spelt = pa.array([_spelt_out(cell) for cell in distinct.dictionary.to_pylist()], pa.string())
+    return pc.binary_join_element_wise(spelt.take(distinct.indices), clocks, " ")
 
 
 def _spelt_out(cell: str) -> str:
     """20240621, or Excel's 45464, as 2024-06-21."""
-    digits = cell.removesuffix(".0")
+    digits = cell.removesuffix(" 00:00:00").removesuffix(".0")
     if digits.isdecimal() and len(digits) == 5:
         return str(dt.date(1899, 12, 30) + dt.timedelta(int(digits)))
-    return f"{digits[:4]}-{digits[4:6]}-{digits[6:]}" if re.fullmatch(r"\d{8}", digits) else cell
+    return f"{digits[:4]}-{digits[4:6]}-{digits[6:]}" if re.fullmatch(r"\d{8}", digits) else digits
 
 
-def _counted(table: Columns, j: int, key: str, options: Any, zone: Any) -> Times | None:
-    """A column of plain numbers as times."""
-    if table.kinds[j] == "text":
-        raise InputError(
-            f'{table.place(0)}: "{next(iter(table.cells(j)))}" is not a form of time that we read. '
-            "Save the times as 2024-06-21 12:00, or as 12:00:00."
-        )
+def _filled(table: Columns, j: int) -> np.ndarray:
     values = table.numbers(j)
     if np.isnan(values).any():
         raise InputError(f"{table.place(int(np.isnan(values).argmax()))} has no time. Add it.")
+    return values
+
+
+def _time_of_day(table: Columns, parts: dict[str, int]) -> Clock:
+    """From columns of hours, minutes and seconds."""
+    clock_s: Any = 0.0
+    for part, seconds in _CLOCK_PARTS.items():
+        if part in parts:
+            values = _filled(table, parts[part])
+            if plain(table.titles[parts[part]]) == "minute_ending":  # within the hour that ends
+                values = (values - 60) * (values > 0) * (np.ptp(values) > 0)
+            clock_s += seconds * values
+    return Clock(clock_s, marks=marks_by_hours(clock_s))
+
+
+def _calendar(table: Columns, parts: dict[str, int], key: str, year: int | None) -> Clock:
+    """From columns of months and days, with or without years and hours."""
+    digits = 100 * _filled(table, parts["month"]) + _filled(table, parts["day"])
+    if "year" in parts:
+        digits += 10_000 * _filled(table, parts["year"])
+    firsts, rows = run_starts(digits), len(digits)
+    digits = digits[firsts]
+    notes = []
+    if "year" not in parts:
+        first_year = _LEAP_YEAR if 229 in digits else _COMMON_YEAR
+        is_new_year = (digits[:-1] // 100 == 12) & (digits[1:] // 100 == 1)
+        digits += 10_000 * (first_year + np.r_[0, np.cumsum(is_new_year)])
+        if year is None:
+            notes.append(f"{table.name} gives no year, and is laid in {first_year} ({key}.year).")
+    days = pd.to_datetime([f"{day:.10g}" for day in digits], format="%Y%m%d", errors="coerce")
+    if days.hasnans:
+        row = int(firsts[days.isna().argmax()])
+        raise InputError(f"{table.place(row)} has no valid date. Correct it.")
+    has_hours = set(parts) & set(_CLOCK_PARTS)
+    clock = _time_of_day(table, parts) if has_hours else Clock(np.zeros(rows))
+    lay_on_days(clock, firsts, days)
+    clock.notes = notes
+    return clock
+
+
+def _counted(table: Columns, j: int, key: str, options: Any) -> Clock | None:
+    """From a column of plain numbers."""
+    if table.kinds[j] == "text":
+        raise InputError(
+            f'{table.name}: "{table.sample[j][0]}" under {table.label(j)} is not a form of time '
+            "that we read. Save the times as 2024-06-21 12:00, or as 12:00:00."
+        )
+    values = _filled(table, j)
     last_word = plain(table.titles[j]).rpartition("_")[2]
     unit = options.time_unit or next(
         (unit for unit, words in _UNITS.items() if re.fullmatch(words, last_word)), None
@@ -114,13 +200,13 @@ def _counted(table: Columns, j: int, key: str, options: Any, zone: Any) -> Times
     if unit is None and options.step_s:
         return None
     if unit in (None, "s") and values.min() > 5e8 and values.max() < 5e9:
-        return from_index(pd.to_datetime(values, unit="s", utc=True), table.place, key, zone)
+        return Clock(values, pd.Timestamp(0), np.zeros(len(values), np.int16), dt.UTC)
     if unit is None:
         raise InputError(
             f"{table.name}: the times under {table.label(j)} are plain numbers. Set "
             f'{key}.time_unit = "s", "min", "h" or "d" (days, also for Excel\'s date numbers).'
         )
     if unit == "d" and values.min() > 20_000:
-        stamps = pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
-        return from_index(stamps, table.place, key, zone)
-    return Times(values * SECONDS[unit])
+        stamps = pd.to_datetime(values, unit="D", origin="1899-12-30", errors="coerce")
+        return Clock.of(stamps.round("s"), table.place)
+    return Clock(values * SECONDS[unit])

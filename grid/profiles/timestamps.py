@@ -1,150 +1,212 @@
-"""Dates and times as people write them, in one column or several."""
+"""Dates and times as people write them.
+
+A stamp's shape is its text with every digit as 0. The pattern is matched once for each shape, and
+the digits are then taken from all stamps of that shape at once.
+"""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta, timezone, tzinfo
+from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from grid.errors import InputError, suggestion
+from grid.profiles.clock import DAY_S, Clock, Times
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _STAMP = re.compile(
     r"""
-    (?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
+    \ *(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ +)?
     (?: (?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})(?![\d:])
-      | (?P<compact>\d{8})(?=[T: ]) )?
+      | (?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T: ]) )?
     [T:, _]*
-    (?: (?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?
-      | (?<=[T: ])(?P<hm>\d{4})(?P<ss>\d\d)? )?
-    \ ?(?P<half>[ap]\.?m\.?)?
-    \ ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)?
+    (?: (?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<fraction>\d{1,9})\d*)?)?
+      | (?<=[T: ])(?P<hh>\d\d)(?P<mm>\d\d)(?P<ss>\d\d)? )?
+    \ *(?P<half>[ap]\.?m\.?)?
+    \ *(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<zh>\d\d??)(?::?(?P<zm>\d\d))?)?
+    (?P<until>(?:\ +-\ +|/)\d[-+\d:./ TZ]*:\d\d[.\dZ]*(?:\ *[ap]m)?)?\ *
     """,
-    re.VERBOSE | re.IGNORECASE,
+    re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_ORDERS = ("", "mdy", "ymd", "dmy")
+"""The order that a shape itself shows, as "21-Jun-24" does."""
 
 
-class Times(NamedTuple):
-    """As `grid.profiles.Profile` holds them."""
+class _Date(NamedTuple):
+    """Three numbers as they were written, and the place of their order in `_ORDERS`."""
 
-    time_s: np.ndarray
-    origin: pd.Timestamp | None = None
-    zone: tzinfo | None = None
+    a: int
+    b: int
+    c: int
+    order: int
 
 
-def _parts(cell: Any) -> re.Match[str] | None:
-    # An interval, "10:00 - 10:15", stands for its start.
-    match = _STAMP.fullmatch(
-        re.sub(r"(:\d\d) [-–] \d[\d:./ -]*$", r"\1", " ".join(str(cell).split()))
-    )
-    if not match or not (match["a"] or match["compact"] or match["h"]):
+@lru_cache(maxsize=4096)
+def _match(shape: bytes) -> re.Match[str] | None:
+    """Spans count bytes, so that a wide space or dash gives way to as many plain characters."""
+    text = re.sub(r"\s", lambda space: " " * len(space[0].encode()), shape.decode())
+    match = _STAMP.fullmatch(text.replace("–", " - "))
+    if not match or not (match["a"] or match["year"] or match["h"]):
         return None
     words = [part for part in (match["a"], match["b"]) if part and part.isalpha()]
     return match if all(word[:3].lower() in _MONTHS for word in words) else None
 
 
-def looks_like_time(cell: Any) -> bool:
-    return _parts(cell) is not None
+def time_form(cell: Any) -> str | None:
+    """ "date", "clock", "stamp" for both, or None."""
+    if not (match := _match(str(cell).encode().translate(_AS_ZERO))):
+        return None
+    return "clock" if not _is_dated(match) else "stamp" if match["h"] or match["hh"] else "date"
+
+
+def _is_dated(match: re.Match[str]) -> bool:
+    return bool(match["a"] or match["year"])
 
 
 def find_zone(name: str, key: str) -> tzinfo:
     """An IANA name, or a fixed offset such as "+01:00"."""
-    if re.fullmatch(r"(UTC)?[-+]\d\d?(:?\d\d)?", name):
-        return timezone(timedelta(seconds=_offset_s(name)))
+    if fixed := re.fullmatch(r"(?:UTC)?([-+])([01]?\d):?([0-5]\d)?", name):
+        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return timezone(-offset if fixed[1] == "-" else offset)
     zones = {zone.lower(): zone for zone in available_timezones()}
     if name.lower() not in zones:
         raise InputError(f'{key}: "{name}" is no time zone. {suggestion(name, zones.values())}')
     return ZoneInfo(zones[name.lower()])
 
 
-def _offset_s(text: str) -> int:
-    match = re.search(r"([-+])(\d\d?):?(\d\d)?$", text)
-    if not match:
-        return 0
-    return int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60)
-
-
 def parse_stamps(
-    cells: Sequence[Any],
-    place: Callable[[int], str],
-    key: str,
-    *,
-    title: str = "",
-    date_order: str | None = None,
-    zone: tzinfo | None = None,
+    cells: Sequence[str], place: Callable[[int], str], key: str, *, zone: tzinfo | None = None
 ) -> Times:
     """Dates with or without times, or times of day alone, which count from midnight."""
-    parts: list[re.Match[str]] = []
-    for k, cell in enumerate(cells):
-        match = _parts(cell)
-        clock = match and _clock_s(match)
-        if match is None or clock is None or (parts and _dated(match) != _dated(parts[0])):
-            raise InputError(
-                f'{place(k)}: "{cell}" is not a time like the others. '
-                "Write it as they are written, or as 2024-06-21 12:00."
-            )
-        parts.append(match)
-    clock_s = np.array([_clock_s(match) for match in parts], float)
-    if not _dated(parts[0]):
-        midnights = np.r_[0, np.cumsum(np.diff(clock_s) < -43200)]
-        return Times(clock_s + 86400 * midnights)
-    days = _days(parts, place, key, date_order or _order_in(title))
-    wall = days + pd.to_timedelta(clock_s, unit="s")
-    with_zone = [match["zone"] is not None for match in parts]
-    if any(with_zone):
-        if not all(with_zone):
-            raise InputError(
-                f"{place(with_zone.index(False))} has no UTC offset, as other rows do. Add it."
-            )
-        offsets = [_offset_s(match["zone"]) for match in parts]
-        utc = (wall - pd.to_timedelta(offsets, unit="s")).tz_localize("UTC")
-        return from_index(utc, place, key, zone or timezone(timedelta(seconds=offsets[0])))
-    return from_index(wall, place, key, zone)
+    return read_stamps([pa.array(cells, pa.string())], place, key).times(place, key, zone)
 
 
-def from_index(
-    stamps: pd.DatetimeIndex, place: Callable[[int], str], key: str, zone: tzinfo | None
-) -> Times:
-    """Seconds that really passed, also across a daylight-saving change."""
-    if stamps.hasnans:
-        raise InputError(f"{place(int(stamps.isna().argmax()))} has no valid time. Correct it.")
-    if stamps.tz is None and zone is not None:
-        # The hour that comes twice is summer time until the clock is seen to go back.
-        step_back = np.r_[False, stamps[1:] <= stamps[:-1]]
-        summer = ~pd.Series(step_back).groupby(stamps.normalize()).cummax().to_numpy()
-        if stamps[0] > stamps[-1]:
-            summer = pd.Series(stamps).duplicated().to_numpy()
-        local = stamps.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-        if local.hasnans:
-            k = int(local.isna().argmax())
-            raise InputError(
-                f"{place(k)}: the clocks in {zone} skip {stamps[k]}. If the logger keeps one "
-                f'offset all year, set {key}.timezone to that, such as "+01:00".'
-            )
-        stamps = local
-    if stamps.tz is not None:
-        zone, stamps = zone or stamps.tz, stamps.tz_convert("UTC").tz_localize(None)
-    return Times((stamps - stamps.min()).total_seconds().to_numpy(), stamps.min(), zone)
+def read_stamps(
+    blocks: Iterable[pa.Array], place: Callable[[int], str], key: str, order: str | None = None
+) -> Clock:
+    clocks, offsets, rows = [], [], 0
+    dates: dict[int, _Date] = {}  # by the row from which each holds
+    texts: dict[_Date, tuple[int, str]] = {}  # where each is first written, and how
+    first = None
+    for cells in blocks:
+        first = first or _match(cells[0].as_py().encode().translate(_AS_ZERO))
+        clock_s, date, offset_min = _read_block(cells, first, place, rows)
+        for k in np.flatnonzero(np.r_[True, (date[:, 1:] != date[:, :-1]).any(axis=0)]).tolist():
+            dates[rows + k] = written = _Date(*date[:, k].tolist())
+            if written not in texts:
+                texts[written] = rows + k, cells[k].as_py()
+        clocks.append(clock_s)
+        offsets.append(offset_min)
+        rows += len(cells)
+    assert first is not None
+    clock = Clock(np.concatenate(clocks))
+    clocks.clear()
+    clock.marks = ("start", "its stamps give both ends") if first["until"] else None
+    clock.marks = clock.marks or marks_by_hours(clock.wall_s)
+    if not _is_dated(first):
+        clock.wall_s[1:] += DAY_S * np.cumsum(np.diff(clock.wall_s) < -DAY_S / 2, dtype=float)
+        return clock
+    is_dotted = bool(first["c"]) and "." in first.string[: first.start("c")]
+    days = _days(texts, place, key, order or ("dmy" if is_dotted else None))
+    lay_on_days(clock, np.array(list(dates)), pd.DatetimeIndex([days[d] for d in dates.values()]))
+    clock.offset_min = np.concatenate(offsets) if first["zone"] else None
+    return clock
 
 
-def _dated(match: re.Match[str]) -> bool:
-    return bool(match["a"] or match["compact"])
+def marks_by_hours(clock_s: np.ndarray) -> tuple[str, str] | None:
+    is_end = clock_s.max() == DAY_S and clock_s.min() > 0
+    return ("end", "its days run to 24:00") if is_end else None
 
 
-def _clock_s(match: re.Match[str]) -> float | None:
-    packed = match["hm"] or "0000"
-    hour, minute = int(match["h"] or packed[:2]), int(match["m"] or packed[2:])
-    second = float((match["s"] or match["ss"] or "0").replace(",", "."))
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"][0] in "pP" else 0)
-    total = hour * 3600 + minute * 60 + second
-    return total if minute < 60 and second < 61 and total <= 86400 else None
+def lay_on_days(clock: Clock, firsts: np.ndarray, days: pd.DatetimeIndex) -> None:
+    """Add to the times of day their dates, each of which holds from a row in ``firsts``."""
+    clock.day = days[0]
+    day_s = (days.as_unit("s") - days[0].as_unit("s")).total_seconds()
+    clock.wall_s += np.repeat(day_s, np.diff(np.r_[firsts, len(clock.wall_s)]))
 
 
-def _order_in(title: str) -> str | None:
+def _read_block(
+    cells: pa.Array, first: re.Match[str] | None, place: Callable[[int], str], rows_before: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's time of day, the four parts of its `_Date`, and its offset in minutes."""
+    _, ends, data = cells.buffers()
+    text = np.frombuffer(data, np.uint8)
+    starts = np.frombuffer(ends, np.int32)[cells.offset :][: len(cells)]
+    zeros = pa.py_buffer(data.to_pybytes().translate(_AS_ZERO))
+    shapes = pa.Array.from_buffers(
+        pa.binary(), len(cells), [None, ends, zeros], offset=cells.offset
+    ).dictionary_encode()
+    codes = shapes.indices.to_numpy()
+    clock_s = np.full(len(cells), np.nan)
+    date, offset_min = np.zeros((4, len(cells)), np.int16), np.zeros(len(cells), np.int16)
+    for code, shape in enumerate(shapes.dictionary.to_pylist()):
+        match, rows = _match(shape), np.flatnonzero(codes == code)
+        if not match or not first or _is_dated(match) != _is_dated(first):
+            break
+        if _is_dated(match) and bool(match["zone"]) != bool(first["zone"]):
+            row = 0 if match["zone"] else rows_before + int(rows[0])
+            raise InputError(f"{place(row)} has no UTC offset, as other rows do. Add it.")
+        fields = _Fields(match, text, starts[rows].astype(np.intp))
+        clock_s[rows], offset_min[rows] = fields.clock_s(), fields.offset_min()
+        for k, part in enumerate(fields.date()):
+            date[k, rows] = part
+    if np.isnan(clock_s).any():
+        k = int(np.isnan(clock_s).argmax())
+        raise InputError(
+            f'{place(rows_before + k)}: "{cells[k].as_py().strip()}" is not a time like the '
+            "others. Write it as they are written, or as 2024-06-21 12:00."
+        )
+    return clock_s, date, offset_min
+
+
+class _Fields:
+    """The numbers in the stamps of one shape, which begin at ``starts`` in ``text``."""
+
+    def __init__(self, match: re.Match[str], text: np.ndarray, starts: np.ndarray) -> None:
+        self._match, self._text, self._starts = match, text, starts
+
+    def number(self, *groups: str) -> Any:
+        """That of the first of these groups that the shape has, or 0."""
+        group = next((group for group in groups if self._match[group]), None)
+        if group and self._match[group].isalpha():
+            return _MONTHS.index(self._match[group][:3].lower()) + 1
+        value: Any = 0
+        for position in range(*self._match.span(group)) if group else ():
+            value = 10 * value + (self._text[position:][self._starts] - ord("0")).astype(np.int32)
+        return value
+
+    def clock_s(self) -> np.ndarray:
+        """NaN where there is no such time."""
+        hour, minute, second = (
+            self.number("h", "hh"),
+            self.number("m", "mm"),
+            self.number("s", "ss"),
+        )
+        if half := self._match["half"]:
+            hour = hour % 12 + (12 if half[0] in "pP" else 0)
+        fraction = self.number("fraction") / 10 ** len(self._match["fraction"] or "")
+        total = hour * 3600 + minute * 60 + second + fraction
+        is_valid = (minute < 60) & (second < 61) & (total <= DAY_S)
+        return np.where(is_valid & (self.number("zh") < 24), total, np.nan)
+
+    def offset_min(self) -> Any:
+        minutes = self.number("zh") * 60 + self.number("zm")
+        return -minutes if self._match["sign"] == "-" else minutes
+
+    def date(self) -> tuple[Any, ...]:
+        a, b = self._match["a"] or "0000", self._match["b"] or "00"
+        order = "mdy" if a.isalpha() else "ymd" if len(a) == 4 else "dmy" if b.isalpha() else ""
+        parts = self.number("a", "year"), self.number("b", "month"), self.number("c", "day")
+        return *parts, _ORDERS.index(order)
+
+
+def order_in(title: str) -> str | None:
     """A title such as "DATE (MM/DD/YYYY)" says it."""
     if re.search(r"mm\W?dd\W?yy", title, re.I):
         return "mdy"
@@ -152,48 +214,32 @@ def _order_in(title: str) -> str | None:
 
 
 def _days(
-    parts: list[re.Match[str]], place: Callable[[int], str], key: str, order: str | None
-) -> pd.DatetimeIndex:
-    written = [
-        (m["compact"][:4], m["compact"][4:6], m["compact"][6:])
-        if m["compact"]
-        else (m["a"], m["b"], m["c"])
-        for m in parts
-    ]
-    dotted = "." in parts[0].string[: parts[0].start("c")] if parts[0]["c"] else False
-    orders = [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]
-    if not order and not dotted and all(len(part) <= 2 for part in written[0]):
-        orders.append("ymd")
-    readings = {o: {date: _day(date, o) for date in dict.fromkeys(written)} for o in orders}
-    valid = [days for days in readings.values() if None not in days.values()]
+    texts: dict[_Date, tuple[int, str]], place: Callable[[int], str], key: str, order: str | None
+) -> dict[_Date, pd.Timestamp | None]:
+    orders = [order] if order else ["dmy", "mdy", "ymd"]
+    readings = [{date: _day(date, order) for date in texts} for order in orders]
+    valid = [days for days in readings if None not in days.values()]
     if not valid:
-        best = min(readings.values(), key=lambda days: list(days.values()).count(None))
-        k = written.index(next(date for date, day in best.items() if day is None))
+        best = min(readings, key=lambda days: list(days.values()).count(None))
+        row, text = texts[next(date for date, day in best.items() if day is None)]
         raise InputError(
-            f'{place(k)}: "{parts[k].string}" is not a date in the order of the others. '
+            f'{place(row)}: "{text}" is not a date in the order of the others. '
             f'Correct it, or set {key}.date_order = "dmy", "mdy" or "ymd".'
         )
     if any(days != valid[0] for days in valid):
+        row, text = next(iter(texts.values()))
         raise InputError(
-            f'{place(0)}: in "{parts[0].string}" the day or the month could come first. '
+            f'{place(row)}: in "{text}" the day or the month could come first. '
             f'Set {key}.date_order = "dmy" (day first), "mdy" (month first) or "ymd".'
         )
-    codes, distinct = pd.factorize(pd.Series(written))
-    return pd.DatetimeIndex([valid[0][date] for date in distinct])[codes]
+    return valid[0]
 
 
-def _day(date: tuple[str, str, str], order: str) -> pd.Timestamp | None:
-    if date[0].isalpha():
-        order = "mdy"
-    elif len(date[0]) == 4:
-        order = "ymd"
-    elif date[1].isalpha():
-        order = "dmy"
-    fields = dict(zip(order, date, strict=True))
+def _day(date: _Date, order: str) -> pd.Timestamp | None:
+    fields = dict(zip(_ORDERS[date.order] or order, date[:3], strict=True))
+    year = fields["y"]
+    year += 0 if year > 99 else 2000 if year < 70 else 1900
     try:
-        year, month = int(fields["y"]), fields["m"][:3].lower()
-        year += 0 if year > 99 else 2000 if year < 70 else 1900
-        number = _MONTHS.index(month) + 1 if month.isalpha() else int(month)
-        return pd.Timestamp(year, number, int(fields["d"])).as_unit("ns")
+        return pd.Timestamp(year, fields["m"], fields["d"]).as_unit("ns")
     except (ValueError, OverflowError):
         return None

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import cosim
+from grid.sheets import long
 from grid.sources.load import load_net
 from tests.helpers import close, problems, sce42
 
@@ -22,8 +23,13 @@ def scenario(profile, step_s=3600, **run):
     return sce42("none", grid={"pv_scale": 1}, tables={"profiles": {"pv": profile}, "run": run})
 
 
-@pytest.fixture
-def file(tmp_path):
+@pytest.fixture(params=["whole", "by blocks"])
+def file(tmp_path, request, monkeypatch):
+    """Every file is read both as a short one and as a long one."""
+    if request.param == "by blocks":
+        monkeypatch.setattr(long, "LONG_BYTES", 0)
+        monkeypatch.setattr(long, "BLOCK_CHARACTERS", 30)
+
     def write(text, encoding="utf-8", **keys):
         (tmp_path / "sun.csv").write_bytes(text.encode(encoding))
         return {"file": tmp_path / "sun.csv", **keys}
@@ -130,7 +136,7 @@ def test_excel_parquet_and_pandas(tmp_path):
         (CLEAN.replace("0.25", "250"), {}, "profiles.pv.scale"),
         (CLEAN.replace("0.25", "-9999"), {}, "mark for a missing value"),
         (CLEAN.replace("0.25", "-0.4"), {}, "too far below zero"),
-        (CLEAN.replace("pv", "P (kW)"), {}, "titled as a power"),
+        (CLEAN.replace("pv", "Inverter 1 kW"), {}, "titled as a power"),
         (CLEAN.replace("0.", "0,"), {}, "decimal commas"),
         (FORMS["spring"][0], {}, "profiles.pv.timezone"),
         (FORMS["autumn"][0], {}, "profiles.pv.timezone"),

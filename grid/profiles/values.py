@@ -1,0 +1,52 @@
+"""The numbers that a profile follows, which remember where they stood."""
+
+import numpy as np
+
+from grid.errors import InputError
+from grid.profiles.columns import Columns
+
+_MARKS_FOR_MISSING = (-999, -9999, -99999, -7999, -999.9, -9999.9)
+_NO_IRRADIANCE = 9999
+
+
+class Values:
+    """``numbers`` has a column for each of the table's ``columns``, and is changed in place."""
+
+    def __init__(self, table: Columns, columns: list[int], key: str) -> None:
+        self.table, self.columns, self.key = table, columns, key
+        self.numbers = table.matrix(columns)
+        self._rows = range(len(self.numbers))
+        self.refuse_empty()
+
+    def keep(self, rows: slice) -> None:
+        self.numbers, self._rows = self.numbers[rows], self._rows[rows]
+
+    def add_up(self) -> None:
+        self.numbers = self.numbers.sum(axis=1, keepdims=True)
+        self.refuse_empty()
+
+    def place(self, row: int) -> str:
+        return self.table.place(self._rows[row])
+
+    def title(self, k: int = 0) -> str:
+        return f"{self.table.name}: {self.table.label(self.columns[k])}"
+
+    def cell(self, mask: np.ndarray) -> str:
+        """The first that is marked, as it was written."""
+        row, k = map(int, np.unravel_index(mask.argmax(), mask.shape))
+        (written,) = self.table.cells(self.columns[k], [self._rows[row]])
+        return f"{self.place(row)}: {written} under {self.table.label(self.columns[k])}"
+
+    def refuse_empty(self) -> None:
+        if (is_empty := np.isnan(self.numbers).all(axis=0)).any():
+            raise InputError(
+                f"{self.title(int(is_empty.argmax()))} is empty. Choose another column."
+            )
+
+    def refuse_marks_for_missing(self, is_irradiance: bool) -> None:
+        marks = _MARKS_FOR_MISSING + (_NO_IRRADIANCE,) * is_irradiance
+        if (is_mark := np.isin(self.numbers, marks)).any():
+            raise InputError(
+                f"{self.cell(is_mark)} looks like a mark for a missing value. "
+                f"Empty such cells, and set {self.key}.gaps to fill them."
+            )

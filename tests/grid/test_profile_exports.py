@@ -1,0 +1,472 @@
+"""Meter exports and weather files, made up in the shapes of real ones."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from cosim.scenario.profile_keys import Profile
+from grid import limits
+from grid.errors import InputError
+from grid.profiles.reader import read_profile
+from grid.sheets import long
+from tests.helpers import close, sce42
+
+
+@pytest.fixture(params=["whole", "by blocks"])
+def read(tmp_path, request, monkeypatch):
+    if request.param == "by blocks":
+        monkeypatch.setattr(long, "LONG_BYTES", 0)
+        monkeypatch.setattr(long, "BLOCK_CHARACTERS", 60)
+
+    def read(text, kind="pv", **keys):
+        (tmp_path / "a.csv").write_text(text, "utf-8")
+        return read_profile(Profile(file=tmp_path / "a.csv", **keys), kind, ["roof", "barn"])
+
+    return read
+
+
+def refusal(read, text, **keys):
+    with pytest.raises(InputError) as caught:
+        read(text, **keys)
+    return str(caught.value)
+
+
+def series(title, values, step="15min", start="2024-06-21 12:00"):
+    stamps = pd.date_range(start, periods=len(values), freq=step)
+    return f"Time,{title}\n" + "".join(f"{t},{v}\n" for t, v in zip(stamps, values, strict=True))
+
+
+def lines(pattern, *columns):
+    return "".join(pattern.format(*row) + "\n" for row in zip(*columns, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("title", "value", "keys", "kw"),
+    [
+        ("Yield (Wh)", 1000, {}, 4),
+        ("Yield (Wh)", 1000, {"unit": "w"}, 4),
+        ("Yield (Wh)", 1000, {"unit": "w", "scale": 4}, 4),
+        ("Yield (Wh)", 1000, {"unit": "kw", "scale": 0.004}, 4),
+        ("Yield (Wh)", 1000, {"unit": "wh", "scale": 3}, 12),
+        ("Yield (kWh)", 0.3, {}, 1.2),
+        ("Yield (kWh)", -0.3, {"scale": -1}, 1.2),
+        ("Yield K Wh", 0.3, {}, 1.2),
+        ("Inverter 1 kWh", 0.3, {"unit": "kw"}, 1.2),
+        ("energy_mwh", 0.001, {}, 4),
+        ("Yield", 0.3, {"unit": "kWh"}, 1.2),
+        ("P [W]", 1500, {}, 1.5),
+        ("P [W]", 1500, {"unit": "kw", "scale": 0.002}, 3),
+        ("Pac/kW", 1.5, {}, 1.5),
+        ("Power in MW", 0.002, {"unit": "mw", "scale": 0.5}, 1),
+        ("10 kW roof (W)", 700, {}, 0.7),
+    ],
+)
+def test_a_titles_unit_is_used(read, title, value, keys, kw):
+    profile, in_mw = read(series(title, [value] * 3), **keys)
+    assert in_mw
+    close(1e3 * profile.values, kw, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("title", "value", "keys"),
+    [
+        ("GHI (W/m²)", 800, {}),
+        ("ghi_w_m2", 800, {}),
+        ("GHI [Wh/m^2]", 200, {}),
+        ("GHI (MJ/m2)", 0.72, {}),
+        ("Yield (kWh/kWp)", 0.2, {}),
+        ("Yield (Wh/Wp)", 0.2, {}),
+        ("Richmond VA", 0.8, {}),
+        ("Output (kW/kWp)", 0.8, {}),
+        ("P (kW)", 4, {"scale": 0.2}),
+        ("Yield (kWh)", 1, {"scale": 0.8}),
+    ],
+)
+def test_irradiance_and_scaled_columns_are_factors(read, title, value, keys):
+    profile, in_mw = read(series(title, [value] * 3), **keys)
+    assert not in_mw
+    close(profile.values, 0.8, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("title", "keys"),
+    [
+        ("Yield (Wh)", {"unit": "kw"}),
+        ("Yield (Wh)", {"unit": "kwh"}),
+        ("Yield (kWh)", {"unit": "kw", "scale": 3}),
+        ("P (kW)", {"unit": "kwh"}),
+        ("P (kW)", {"unit": "w", "scale": 2}),
+        ("P (kW)", {"unit": "mw", "scale": -1}),
+        ("P (kW)", {"unit": "factor"}),
+        ("GHI (W/m2)", {"unit": "w"}),
+        ("Q (kvar)", {}),
+        ("Q (kvarh)", {"unit": "kwh"}),
+    ],
+)
+def test_a_key_that_contradicts_the_title_is_refused(read, title, keys):
+    assert "contradicts" in refusal(read, series(title, [0.5] * 3), **keys)
+
+
+def test_columns_in_different_units_are_not_added(read):
+    text = series("a (W),b (kW)", ["500,0.5"] * 2)
+    assert "mixes units" in refusal(read, text, column=["a", "b"])
+
+
+def test_energy_is_spread_over_its_own_interval(read):
+    text = "t,kWh\n10:00,1\n11:00,1\n12:00,1\n12:30,1\n13:30,1\n"
+    close(1e3 * read(text).profile.values[:, 0], [1, 1, 2, 1, 1], 1e-12)
+
+
+def test_a_run_follows_the_unit_in_the_title(tmp_path):
+    (tmp_path / "a.csv").write_text(series("Yield (Wh)", [1000] * 4))
+    tables = {"profiles": {"pv": tmp_path / "a.csv"}, "run": {"engine": "direct", "step_s": 900}}
+    result = cosim.run(sce42("none", grid={"pv_scale": 1}, tables=tables))
+    close(result.p_mw.pv12, [0.004] * 4, 1e-12)
+    assert "the start of its interval (profiles.pv.stamps)" in " ".join(result.summary["notes"])
+
+
+KW = [0, 1, 2, 4, 3, 2, 1, 0]
+COUNT = np.r_[0, np.cumsum(KW)]
+
+
+@pytest.mark.parametrize(
+    ("title", "readings", "keys"),
+    [
+        ("Total yield (kWh)", 21000 + COUNT, {}),
+        ("Zählerstand [Wh]", 1000 * COUNT, {}),
+        ("E today (kWh)", np.r_[20, COUNT[:-1] + KW], {}),
+        ("Register (kWh)", (99990 + COUNT) % 100000, {}),
+        ("Total (kWh)", np.r_[500 + COUNT[:5], COUNT[5:] - COUNT[4]], {}),
+        ("meter", 21000 + COUNT, {"cumulative": True, "unit": "kwh"}),
+    ],
+)
+def test_a_register_gives_its_differences(read, title, readings, keys):
+    profile = read(series(title, readings, "h"), **keys).profile
+    close(1e3 * profile.values[:, 0], KW, 1e-9)
+    assert profile.origin == pd.Timestamp("2024-06-21 12:00")
+    assert "cumulative register" in " ".join(profile.notes)
+
+
+def test_a_register_is_no_sun_at_midnight(read):
+    profile = read(series("Total yield (kWh)", 21000 + COUNT, "h"), scale="peak").profile
+    close(profile.values[:, 0], np.array(KW) / 4, 1e-9)
+
+
+def test_a_registers_dropout_is_a_gap(read):
+    readings = 21000 + COUNT
+    readings[4] = 0
+    profile = read(series("Total (kWh)", readings, "h")).profile
+    assert [(from_s / 3600, to_s / 3600) for from_s, to_s, _ in profile.gaps] == [(3, 5)]
+    assert profile.values.max() < 0.005
+
+
+@pytest.mark.parametrize(("title", "keys"), [("Energy (kWh)", {}), ("pv", {"scale": "peak"})])
+def test_what_may_be_a_register_is_asked_about(read, title, keys):
+    text = series(title, 21000 + COUNT, "h")
+    assert "profiles.pv.cumulative" in refusal(read, text, **keys)
+    assert len(read(text, cumulative=False, **keys).profile.values) == len(COUNT)
+
+
+def test_a_ramp_is_no_register(read):
+    ramp = np.arange(500, 520)
+    close(read(series("pv", ramp), scale=0.001).profile.values[:, 0], ramp / 1000, 1e-12)
+    close(read(series("Total (W)", ramp)).profile.values[:, 0], ramp / 1e6, 1e-12)
+
+
+SUN = [100, 120, 110]
+HOURS = [10, 11, 12]
+ABOUT = "".join(f"# Remark {k}, about the site\n" for k in range(20))
+EXPORTS = {
+    "tmy3": (
+        '123456,"FIELD",XX,-5.0,36.1,-79.9,273\nDate (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2),Src\n'
+        + lines("06/07/1988,{}:00,{},A", HOURS, SUN),
+        {},
+        "1988-06-07 10:00",
+    ),
+    "epw": (
+        "LOCATION,Town,-,XXX,Made up,1,52.3,4.7,1.0,-2.0\nGROUND TEMPERATURES,3,.5,,,,6.5,4.4\n"
+        "DATA PERIODS,1,1,Data,Sunday, 1/ 1,12/31\n"
+        + lines("1995,6,21,{},60,C9?9,5.1,1.8,79,100100,0,1415,288,{},0,0,9", HOURS, SUN),
+        {"column": "GHI"},
+        "1995-06-21 09:00",
+    ),
+    "pvgis typical year": (
+        "Latitude (decimal degrees): 45.000\nmonth,year\n"
+        + lines("{},{}", range(1, 13), range(2005, 2017))
+        + "time(UTC),T2m,G(h)\n"
+        + lines("20050101:{}00,2.5,{}.0", HOURS, SUN)
+        + "\nG(h): Global irradiance (W/m2)\n\n(c) Someone, 2001-2020\n",
+        {"column": "G(h)"},
+        "2005-01-01 10:00",
+    ),
+    "solaranywhere": (
+        '0,Town,NA,-5,44.4,-73.2,41,"Version: 3.6 / Averaging Method: End of Period"\n'
+        "ObservationTime(LST),Irradiance (GHI) W/m2,ObservationTime(GMT)\n"
+        + lines("06/21/2021 {}:00,{},06/21/2021 {}:00", HOURS, SUN, [15, 16, 17]),
+        {},
+        "2021-06-21 09:00",
+    ),
+    "nsrdb": (
+        "Source,ID,Lat,Lon,Zone,Elevation,A,B,C,D,E,F\nNSRDB,1,40.5,-108.5,-7,2168,0,1,2,3,4,5\n"
+        "Year,Month,Day,Hour,Minute,GHI\n" + lines("2017,6,21,{},30,{}", HOURS, SUN),
+        {"scale": 0.001, "stamps": "middle"},
+        "2017-06-21 10:00",
+    ),
+    "pvwatts": (
+        lines("Setting {},{}", "abcdefghijkl", range(12))
+        + ",,,\nMonth,Day,Hour,AC Output (W)\n"
+        + lines("6,21,{},{}000", HOURS, SUN)
+        + "Totals, , ,330000\n",
+        {"year": 2024},
+        "2024-06-21 10:00",
+    ),
+    "cams": (
+        ABOUT
+        + "# 2. GHI. Global irradiation (Wh/m2)\n# Observation period;GHI;BNI\n"
+        + lines("2024-06-21T{}:00:00.0/2024-06-21T{}:00:00.0;{}.0;1.5", HOURS, [11, 12, 13], SUN),
+        {"column": "GHI"},
+        "2024-06-21 10:00",
+    ),
+    "green button": (
+        "Name,Example\nAccount Number,5550001\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST\n"
+        + lines("Total usage,2024-06-21,{0}:00,{0}:59,{1},kWh,$0.05", HOURS, SUN),
+        {},
+        "2024-06-21 10:00",
+    ),
+    "e-redes": (
+        "CPE;PT0002\nMês/Ano;junho 2024\nData de Início;2024-06-01\nIntervalo;60\n\n"
+        "Data;Hora;Consumo registado (kW);Estado\n"
+        + lines("2024/06/21;{}:00;{},0;Real", HOURS, SUN),
+        {"stamps": "end"},
+        "2024-06-21 09:00",
+    ),
+    "hour ending": (
+        "Date,Hour Ending,kW\n" + lines("2024-06-21,{},{}", HOURS, SUN),
+        {},
+        "2024-06-21 09:00",
+    ),
+    "spans": (
+        "Datum;Zeit;kWh\n" + lines("21.06.2024;{}:00-{}:00;{}", HOURS, [11, 12, 13], SUN),
+        {},
+        "2024-06-21 10:00",
+    ),
+    "a dated line above the titles": (
+        "2024-07-01 08:00,5550001\ntime,kW\n" + lines("2024-06-21 {}:00,{}", HOURS, SUN),
+        {},
+        "2024-06-21 10:00",
+    ),
+    "a logger's three rows of titles": (
+        "TOA5,Roof,CR1000,1234\nTIMESTAMP,RECORD,Sun\nTS,RN,W/m^2\n,,Avg\n"
+        + lines("2024-06-21 {}:00:00,7,{}", HOURS, SUN),
+        {"column": "Sun"},
+        "2024-06-21 10:00",
+    ),
+    "other tables around it": (
+        "Month,kWh\n2024-05-01,300\n2024-06-01,310\n\nDate,Time,kW\n"
+        + lines("2024-06-21,{}:00,{}", HOURS, SUN)
+        + "\nDay,Peak\n2024-06-21,120\n",
+        {},
+        "2024-06-21 10:00",
+    ),
+    "a dated line below": (
+        series("kW", SUN, "h", "2024-06-21 10:00") + "\n2024-07-01 08:00,exported\n",
+        {},
+        "2024-06-21 10:00",
+    ),
+    "numbers in the footer": (
+        series("kW", SUN, "h", "2024-06-21 10:00") + "\n3 rows\nExported,2024-07-01\nSum,330\n",
+        {},
+        "2024-06-21 10:00",
+    ),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_exports_give_their_three_rows(read, export):
+    text, keys, start = EXPORTS[export]
+    profile = read(text, **keys).profile
+    close(profile.values[:, 0], [0.1, 0.12, 0.11], 1e-12)
+    close(profile.time_s, [0, 3600, 7200], 0)
+    assert profile.origin == pd.Timestamp(start)
+
+
+@pytest.mark.parametrize(
+    "head", ['A report\n""\nfactor\n', "factor\n-\n", "Meter\n5550001\nfactor\n", "1\n\nfactor\n"]
+)
+def test_a_single_column_under_a_heading(read, head):
+    profile = read(head + "0.65\n0.3\n0.88\n", step_s=60, column="factor").profile
+    close(profile.values[:, 0], [0.65, 0.3, 0.88], 0)
+    assert not profile.gaps
+
+
+@pytest.mark.parametrize("slip", ["Time,pv", "logger restarted", "error,error", "Subtotal,0.5"])
+@pytest.mark.parametrize("line", [3, 4, 9])
+def test_a_slip_never_cuts_the_table_in_two(read, slip, line):
+    rows = series("pv", [0.5] * 8).splitlines()
+    rows.insert(line - 1, slip)
+    assert f"line {line}" in refusal(read, "\n".join(rows))
+
+
+def test_nor_does_a_remark_after_an_empty_line(read):
+    text = series("pv", [0.5] * 8).replace(
+        "2024-06-21 12:30", "\nStopped,see log\n2024-06-21 12:30"
+    )
+    assert 'line 5: "Stopped"' in refusal(read, text)
+
+
+@pytest.mark.parametrize("line", [2, 4])
+def test_nor_drops_its_first_or_last_row(read, line):
+    rows = ["Month,Day,Hour,W", "6,21,9,400", "6,21,10,500", "6,21,11,600"]
+    rows[line - 1] = f"about {rows[line - 1]}"
+    assert f'line {line}: "about 6"' in refusal(read, "\n".join(rows), column=4)
+
+
+def test_a_column_for_each_element_with_a_gap_in_one(read):
+    profile = read(
+        series("barn (kW),roof (kW)", ["1,5", "2,n/a", "3,7"]), gaps="interpolate"
+    ).profile
+    assert profile.columns == ["barn", "roof"]
+    close(1e3 * profile.values, [[1, 5], [2, 6], [3, 7]], 1e-12)
+    assert 'line 3: "x" under roof' in refusal(read, series("barn,roof", ["1,1", "1,x", "1,1"]))
+
+
+def test_nor_a_single_column(read):
+    assert 'line 3: "error"' in refusal(read, "pv\n0.1\nerror\n0.3\n0.4\n0.5\n", step_s=1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,time,pv\n" + lines("2024-06-21,{}:00,{}", range(1, 25), np.arange(24) / 24),
+        "year,month,day,hour,pv\n" + lines("2024,6,21,{},{}", range(1, 25), np.arange(24) / 24),
+        series("pv", np.arange(24) / 24, "h", "2024-06-21 01:00"),
+    ],
+    ids=["24:00", "hour 24", "next midnight"],
+)
+def test_stamps_at_the_end_of_their_interval(read, text):
+    profile = read(text).profile
+    assert profile.origin == pd.Timestamp("2024-06-21")
+    close(profile.at(np.array([0, 23.5 * 3600]))[:, 0], [0, 23 / 24], 1e-12)
+    assert "the end of its interval, since" in profile.notes[0]
+    assert read(text, stamps="start").profile.origin == pd.Timestamp("2024-06-21 01:00")
+
+
+@pytest.mark.parametrize(
+    ("day", "clocks"),
+    [("03-31", "01:30 02:00 03:30 04:00"), ("10-27", "02:00 02:30 03:00 02:30 03:00 03:30")],
+)
+def test_ends_of_intervals_as_the_clocks_change(read, day, clocks):
+    text = "end,pv\n" + lines(f"2024-{day} {{}},0.5", clocks.split())
+    close(np.diff(read(text, timezone="Europe/Berlin").profile.time_s), 1800, 0)
+
+
+def test_a_typical_year_is_consecutive(read):
+    days = pd.date_range("2001-01-01", "2001-03-02")
+    years = {1: 1988, 2: 1996, 3: 1990}  # the 28th of a leap February also ends at 24:00
+    text = "Date (MM/DD/YYYY),Time,pv\n" + "".join(
+        f"{day:%m/%d}/{years[day.month]},{hour}:00,0.5\n" for day in days for hour in (12, 24)
+    )
+    profile = read(text).profile
+    close(profile.time_s, 43200 * np.arange(2 * len(days)), 0)
+    assert "typical year" in profile.notes[0]
+    assert read(text, year=2023).profile.origin == pd.Timestamp("2023-01-01")
+
+
+def test_a_slip_in_the_year_is_no_typical_year(read):
+    text = series("pv", [0.5] * 4, "D").replace("2024-06-23", "2023-06-23")
+    assert "line 4 is not later" in refusal(read, text)
+
+
+HALF_HOURS = ",".join(["0.5"] * 48)
+CLOCKS = ",".join(f"{hour}:00" for hour in range(24))
+
+
+@pytest.mark.parametrize(
+    ("text", "layout"),
+    [
+        (
+            "100,NEM12,202406230000,A,B\n200,123,E1,1,E1,N1,7,kWh,30,\n"
+            + lines(f"300,{{}},{HALF_HOURS},A,,,20240623000000", [20240621, 20240622])
+            + "900\n",
+            "day per row (NEM12)",
+        ),
+        (f"Date,{CLOCKS}\n" + lines(f"2024-06-{{}}{',0.5' * 24}", [21, 22]), "day per row"),
+        (lines(f"2024-06-{{}},{HALF_HOURS}", [21, 22]), "day per row"),
+        (
+            "time,register,kWh\n" + lines("12:{},{},1", ["00", "00", 15, 15], ["E1", "B1"] * 2),
+            'register per row (E1, B1 under "register")',
+        ),
+        (
+            "time,OBIS,kWh\n"
+            + lines("2024-06-21 12:{},{}.8.0,1", ["00", 15, "00", 15], [1, 1, 2, 2]),
+            "register per row",
+        ),
+    ],
+    ids=["nem12", "hours across", "no titles", "interleaved", "stacked"],
+)
+@pytest.mark.parametrize("keys", [{}, {"column": 3}])
+def test_other_layouts_are_named_as_the_cause(read, text, layout, keys):
+    assert layout in refusal(read, text, **keys)
+
+
+@pytest.mark.parametrize(("delimiter", "cell"), [("\t", "1.500"), (",", "1.500"), (";", "1,500")])
+def test_thousands_among_whole_numbers_stop(read, monkeypatch, delimiter, cell):
+    monkeypatch.setattr(long, "END_LINES", 2)
+    monkeypatch.setattr(long, "_SAMPLE_CHARACTERS", 0)
+    values = [800] * 6 + ["?"] + [900] * 6
+    text = series("W", values).replace(",", delimiter).replace("?", cell)
+    assert f'line 8: "{cell}" could be a decimal or thousands' in refusal(read, text)
+    other = "," if "." in cell else "."
+    close(read(text, decimal=other).profile.values.max(), 0.0015, 1e-15)
+
+
+@pytest.fixture(scope="module")
+def three_days(tmp_path_factory):
+    path = tmp_path_factory.mktemp("long") / "a.csv"
+    stamps = pd.date_range("2024-10-26", periods=3 * 86400, freq="s", tz="Europe/Berlin")
+    values = np.random.default_rng(0).uniform(size=len(stamps)).round(4)
+    frame = pd.DataFrame({"Zeit": stamps.tz_localize(None), "PV": values})
+    body = frame.to_csv(index=False, sep=";", decimal=",")
+    path.write_text(f"Anlage;7\n\n{body}Summe;1\n")
+    return Profile(file=path, timezone="Europe/Berlin"), values
+
+
+def traced(work):
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_long_file_takes_little_memory_a_row(three_days, monkeypatch):
+    monkeypatch.setattr(long, "BLOCK_CHARACTERS", 200_000)
+    options, values = three_days
+    (profile, _), peak = traced(lambda: read_profile(options, "pv", []))
+    close(profile.values[:, 0], values, 0)
+    close(profile.time_s, np.arange(len(values)), 0)
+    assert peak < 60 * len(values)
+
+
+def test_the_refusal_comes_before_the_memory_is_spent(three_days, monkeypatch):
+    monkeypatch.setattr(long, "BLOCK_CHARACTERS", 20_000)
+    monkeypatch.setattr(long, "_SAMPLE_CHARACTERS", 30)
+    monkeypatch.setattr(limits, "PROFILE_NUMBERS", 400_000)
+    options, values = three_days
+
+    def refused():
+        with pytest.raises(InputError, match="259,200 rows"):
+            read_profile(options, "pv", [])
+
+    _, peak = traced(refused)
+    assert peak < values.nbytes
+
+
+def test_a_parquet_file_is_counted_before_it_is_read(tmp_path, monkeypatch):
+    pd.DataFrame({"pv": [0.5] * 6}).to_parquet(tmp_path / "a.parquet")
+    monkeypatch.setattr(limits, "PROFILE_NUMBERS", 10)
+    with pytest.raises(InputError, match="has 6 rows"):
+        read_profile(Profile(file=tmp_path / "a.parquet", step_s=1), "pv", [])
