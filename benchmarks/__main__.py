@@ -15,6 +15,7 @@ BENCHMARKS = (
     "day",
     "large_grid",
     "memory",
+    "long_profile",
     "verdicts",
     "paper",
     "public_feeders",
