@@ -17,6 +17,7 @@ BENCHMARKS = (
     "memory",
     "long_profile",
     "verdicts",
+    "hunting",
     "paper",
     "public_feeders",
     "inverter_controls",

@@ -99,9 +99,9 @@ def outcome(kind: Kind, seed: int, folder: Path) -> Outcome | None:
     return Outcome(summary["verdict"], summary["trial"], at_all, from_rest, after)
 
 
-def outcomes(name: str, count: int) -> dict[int, Outcome]:
+def outcomes(name: str, count: int, first_seed: int = 0) -> dict[int, Outcome]:
     """Of the first seeds whose loop has a limit."""
-    found, seed = dict[int, Outcome](), 0
+    found, seed = dict[int, Outcome](), first_seed
     with tempfile.TemporaryDirectory() as folder:
         while len(found) < count:
             if own := outcome(KINDS[name], seed, Path(folder)):

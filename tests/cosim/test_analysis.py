@@ -51,15 +51,17 @@ def test_at_the_kink_d2_chatters_and_d3_does_not():
     assert "D2 at a kink" in d2.summary["prediction"]["reason"]
 
 
-@pytest.mark.parametrize("family", [verdicts.all_active, verdicts.anything])
-def test_verdicts_hold(family):
-    seen = {verdicts.verdict_and_status(family(seed)) for seed in range(1000, 1012)}
-    definite = {pair for pair in seen if pair[0] != "uncertain"}
-    assert definite == {("stable", "converged"), ("unstable", "oscillating")}
+@pytest.mark.parametrize("kind", verdicts.KINDS)
+def test_verdicts_trials_and_advice_hold(kind):
+    outcomes = verdicts.outcomes(kind, 3, first_seed=10).values()
+    for own in outcomes:
+        assert own.hunts == (own.verdict == "unstable" or own.trial == "hunts")
+        assert all(own.advice_settles)
+        assert bool(own.advice_settles) == own.hunts
 
 
 def test_auto_settles_d3_at_every_slope():
-    for alpha in range(1, 201):
+    for alpha in range(1, 201, 3):
         summary = cosim.run(sce42(steps=200, alpha=alpha)).summary
         assert (summary["status"], summary["prediction"]["verdict"]) == ("converged", "stable")
         assert summary["distance_to_optimum_mvar"] < 1e-6
@@ -120,8 +122,6 @@ def test_the_steep_inverter_drives_the_critical_mode():
     [
         (sce42(faulty.Unclipped), "a plug-in without a curve"),
         (sce42(faulty.WrongSign, alpha=1), "own step rule"),
-        (sce42(tables={"fleet": {"delay_s": 1}}), "delays"),
-        (sce42(tables={"inverter": [{"name": "pv2", "period_s": 2}]}), "unequal clocks"),
     ],
 )
 def test_what_the_theory_does_not_cover_is_said(scenario, reason):

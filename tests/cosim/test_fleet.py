@@ -165,7 +165,7 @@ def test_the_analysis_finds_where_an_unbalanced_run_ends(seed, tmp_path):
     scenario = rooftops(random_script(seed, tmp_path, plain=True), 0.2)
     keys = {"run.steps": 150, "control.gamma": "auto"}
     analysis, result = cosim.analyze(scenario, overrides=keys), cosim.run(scenario, overrides=keys)
-    assert analysis.summary["verdict"] == "uncertain"
+    assert analysis.summary["verdict"] == "stable"
     close(analysis.equilibrium.q_mvar, result.q_mvar.iloc[-1], 1e-7)
     close(analysis.equilibrium.v_pu, result.v_pu.iloc[-1], 1e-7)
 
