@@ -93,7 +93,7 @@ def case_of(
         )
     grid = {"source": source, "regulators": False, "load_scale": 0.25 if is_sunny else 0.9}
     if is_sunny:
-        grid["slack_v_pu"] = 1.04 if kind.volt_watt else 1.01
+        grid["slack_v_pu"] = 1.045 if kind.volt_watt else 1.01
 
     def control(slope: float, step: float, period_s: float) -> dict[str, Any]:
         """The slope is a share of the rating per p.u."""
@@ -101,11 +101,14 @@ def case_of(
             gamma = {"gamma": step} if agent == "d3" else {}
             return {"alpha_per_mva": slope, "deadband_pu": deadband_pu, **gamma}
         edge, width = deadband_pu / 2, min(0.44 / slope, 0.4)
-        q, time_s = slope * width, -period_s / np.log10(1 - 0.9 * step)
+        q, time_s = (
+            slope * width * (0.1 if kind.volt_watt and seed % 3 else 1),
+            -period_s / np.log10(1 - 0.9 * step),
+        )
         points = [[1 - edge - width, q], [1 - edge, 0], [1 + edge, 0], [1 + edge + width, -q]]
         keys = {"points": points, "response_time_s": time_s}
         if kind.volt_watt:
-            watts = [[1.05, 1], [1.05 + min(0.3 / slope, 0.4), 0]]
+            watts = [[1.04, 1], [1.04 + min(1 / slope, 0.4), 0]]
             keys |= {"volt_watt": watts, "volt_watt_time_s": 2 * time_s}
         return keys
 
