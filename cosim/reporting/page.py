@@ -1,21 +1,17 @@
 """The report: one HTML file that needs no network."""
 
-import base64
 import os
 from collections.abc import Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
-
-import jinja2
-from matplotlib.figure import Figure
 
 from cosim.errors import ScenarioError
 from cosim.reporting import analysis_text, curves, feeder
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
+from cosim.reporting.html import embedded, templates
 from cosim.reporting.over_time import over_time
-from cosim.reporting.style import as_svg, save
+from cosim.reporting.style import save
 from cosim.reporting.words import duration
 from cosim.results.record import Record
 
@@ -46,25 +42,8 @@ def write_beside(result: Record) -> None:
 
 
 def notebook_html(result: Record) -> str:
-    image = _image(over_time([result])) if result.summary["steps"] else None
-    return _templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cosim.reporting", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["figure"] = lambda x, spec=".4g": format(x, spec) if x == x else "–"
-    return environment
-
-
-def _image(figure: Figure) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
+    image = embedded(over_time([result])) if result.summary["steps"] else None
+    return templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
 
 
 def _answer(result: Record) -> dict[str, Any]:
@@ -101,7 +80,7 @@ def _single(result: Record) -> str:
         images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)
     return (
-        _templates()
+        templates()
         .get_template("run.html.j2")
         .render(
             title=summary["scenario"],
@@ -112,7 +91,7 @@ def _single(result: Record) -> str:
             facts=[row for row in text.facts(summary) if row not in locality],
             locality=locality,
             figures=analysis_text.figures(prediction) if prediction else [],
-            images={name: _image(figure) for name, figure in images.items()},
+            images={name: embedded(figure) for name, figure in images.items()},
             inverters=result.inverters.reset_index().head(1000).to_dict("records"),
             scenario=result._scenario_text(),
         )
@@ -146,7 +125,7 @@ def _comparison(results: list[Record]) -> str:
 
     groups = [slice(k, k + SIDE_BY_SIDE) for k in range(0, len(results), SIDE_BY_SIDE)]
     return (
-        _templates()
+        templates()
         .get_template("comparison.html.j2")
         .render(
             title=f"{len(results)} runs compared",
@@ -154,7 +133,7 @@ def _comparison(results: list[Record]) -> str:
             answers=[_answer(result) for result in results],
             differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:200],
             outcomes=rows(outcomes),
-            images=[_image(over_time(results[group], names[group])) for group in groups],
+            images=[embedded(over_time(results[group], names[group])) for group in groups],
             scenarios=[result._scenario_text() for result in results],
         )
     )

@@ -1,0 +1,26 @@
+"""What the pages share: templates that escape all text, and figures that lie inside the file."""
+
+import base64
+from functools import cache
+
+import jinja2
+from matplotlib.figure import Figure
+
+from cosim.reporting.style import as_svg
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cosim.reporting", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["figure"] = lambda x, spec=".4g": format(x, spec) if x == x else "–"
+    return environment
+
+
+def embedded(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
