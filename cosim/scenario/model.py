@@ -13,6 +13,7 @@ from pydantic import (
 
 from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
+from cosim.scenario.design_keys import Ranges
 from cosim.scenario.device_keys import Capacitor, Regulator
 from cosim.scenario.profile_keys import Profiles
 from cosim.scenario.values import (
@@ -201,6 +202,7 @@ class Scenario(Section):
     run: Run = Run()
     limits: Limits = Limits()
     record: Record = Record()
+    design: Ranges = Ranges()
 
     def __init__(self, /, **tables: Any) -> None:
         try:
