@@ -14,7 +14,17 @@ from cosim.study.spells import Spells
 from cosim.tick.block import Rows, Solved
 from cosim.tick.crew import Crew, idle_answers
 from cosim.tick.law_table import AGENT
-from cosim.tick.ticks import CURSOR, DONE, UNSOLVED, Link, Sheet, begin_tick, end_tick, run_ticks
+from cosim.tick.ticks import (
+    AT_REST,
+    CURSOR,
+    DONE,
+    UNSOLVED,
+    Link,
+    Sheet,
+    begin_tick,
+    end_tick,
+    run_ticks,
+)
 from grid.controls.bank import bank_of
 from grid.controls.operations import Operations
 from grid.controls.regulation import Regulation
@@ -56,8 +66,11 @@ class Loop:
         )
         self._at = at = self._link.cursor[0]
         at["tick"], at["first_s"], at["step_s"] = tick, study.clock.first_s, study.step_s
-        at["may_skip"] = True
+        at["may_skip"], at["at_rest"] = True, AT_REST
         self.tick, self.row = tick, 0
+
+    def rest_within(self, share: float) -> None:
+        self._at["at_rest"] = share
 
     def take_crew(self, crew: Crew) -> None:
         inverters = self.study.inverters

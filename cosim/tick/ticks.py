@@ -33,6 +33,7 @@ CURSOR = np.dtype(
         ("cycle", int),  # the quiet ticks after which nothing will
         ("first_s", float),  # the time of day of tick 0
         ("step_s", float),
+        ("at_rest", float),
         ("was_stirred", bool),
         ("may_skip", bool),
         ("is_new", bool),  # whether the powers or the network changed since the last row
@@ -125,7 +126,7 @@ def _step_agents(link: Link, sheet: Sheet, at: Any) -> None:
             unrest = unrest if away <= unrest else away if away == away else math.inf
             agent["due"] = tick + agent["period"]
     at["was_stirred"] |= unrest > STIRRED
-    if unrest > AT_REST * at["was_stirred"]:
+    if unrest > at["at_rest"] * at["was_stirred"]:
         at["quiet_from"] = max(at["quiet_from"], tick + 1)
 
 

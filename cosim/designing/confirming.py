@@ -1,0 +1,115 @@
+"""A co-simulation on the full model, tallied apart for the days that the fit saw and the others."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.designing.anchors import Anchors, joined
+from cosim.designing.holding_out import Split
+from cosim.designing.sampling import excess_pu, service_v
+from cosim.recording.voltages import ROUNDING_PU
+from cosim.study.prepare import Study
+from cosim.tick.block import Block, Solved
+from cosim.tick.engines.direct import run_direct
+from cosim.tick.engines.pace import Pace
+from cosim.tick.plant import Plant
+
+START_UP_S = 60.0
+"""Every q starts at 0, which no setting can help. This much counts only in the totals."""
+BREACHES, STRETCHES = 40, 400
+"""The worst ticks that are kept, with at most one from each of so many stretches of the run."""
+LONG_RUN, LONG_RUNS_REST = 1_000_000, 1e-5
+"""In a run of more ticks, an agent counts as at rest within this share of its rating."""
+
+
+class Totals(NamedTuple):
+    """Sums over ticks."""
+
+    ticks: Any
+    outside: Any
+    late_outside: Any
+    """After the start-up."""
+    late_excess_pu: Any
+    q_mvar: Any
+    curtailed_mw: Any
+    losses_mw: Any
+
+
+class Confirmation:
+    """``controlled`` and ``uncontrolled`` have a row of `Totals` for the seen and the
+    unseen days.
+    """
+
+    def __init__(self, study: Study, split: Split, wanted: np.ndarray) -> None:
+        """It keeps `Anchors` at the ``wanted`` ticks."""
+        self.study, self._split, self._wanted = study, split, wanted
+        self.controlled, self.uncontrolled = np.zeros((2, 2, len(Totals._fields)))
+        self._anchors: list[Anchors] = []
+        self._breaches: dict[int, tuple[float, Anchors]] = {}
+        self.work = 0
+        """The voltages that were worked out."""
+
+    def run(self, show: Callable[[int], None]) -> "Confirmation":
+        plant = Plant(self.study, self._add)
+        if self.study.steps > LONG_RUN:
+            plant.controlled.rest_within(LONG_RUNS_REST)
+        try:
+            run_direct(plant, Pace(self.study, show, lambda _: None))
+        finally:
+            plant.flush()
+        return self
+
+    def _tally(self, solved: Solved, totals: np.ndarray) -> np.ndarray:
+        """Returns each row's excess, where the fit may learn from it."""
+        study, own, edges = self.study, solved.inverters, solved.edges
+        excess = np.nan_to_num(excess_pu(study, service_v(study, solved.readings)), nan=1.0)
+        spans, late = np.diff(edges), np.diff(edges.clip(START_UP_S / study.step_s))
+        late = late if study.steps * study.step_s > 2 * START_UP_S else spans
+        is_outside, is_unseen = excess > ROUNDING_PU, self._split.is_unseen(edges[:-1])
+        columns = Totals(
+            ticks=spans,
+            outside=spans * is_outside,
+            late_outside=late * is_outside,
+            late_excess_pu=late * excess * is_outside,
+            q_mvar=spans * np.abs(own.q_mvar).sum(axis=1),
+            curtailed_mw=spans * (own.p_available_mw - own.p_mw).sum(axis=1),
+            losses_mw=spans * np.nan_to_num(solved.readings.losses_mw),
+        )
+        totals += np.array([~is_unseen, is_unseen]) @ np.transpose(columns)
+        return np.asarray(excess * (late > 0) * ~is_unseen)
+
+    def _add(self, block: Block) -> None:
+        solved, edges = block.controlled, block.controlled.edges
+        self._tally(block.uncontrolled, self.uncontrolled)
+        excess = self._tally(solved, self.controlled)
+        self.work += solved.readings.values.size
+        ticks = self._wanted[slice(*np.searchsorted(self._wanted, edges[[0, -1]]))]
+        self._anchors.append(self._at(solved, ticks))
+        rows = np.flatnonzero(excess > ROUNDING_PU)
+        rows = rows[np.argsort(-excess[rows], kind="stable")]
+        stretches, firsts = np.unique(
+            edges[rows] * STRETCHES // self.study.steps, return_index=True
+        )
+        for stretch, row in zip(stretches.tolist(), rows[firsts], strict=True):
+            if stretch not in self._breaches or excess[row] > self._breaches[stretch][0]:
+                self._breaches[stretch] = (
+                    excess[row],
+                    self._at(solved, edges[row + 1 : row + 2] - 1),
+                )
+
+    def _at(self, solved: Solved, ticks: np.ndarray) -> Anchors:
+        rows = np.searchsorted(solved.edges, ticks, "right") - 1
+        readings = solved.readings[rows]
+        v = readings.inverter_v, service_v(self.study, readings)
+        return Anchors(ticks, solved.inverters.q_mvar[rows], *v)
+
+    @property
+    def anchors(self) -> Anchors:
+        return joined(self._anchors)
+
+    @property
+    def breaches(self) -> list[Anchors]:
+        """The worst first."""
+        worst = sorted(self._breaches.values(), key=lambda pair: -pair[0])
+        return [anchors for _, anchors in worst[:BREACHES]]
