@@ -47,6 +47,8 @@ class Buses:
     rated_across: Callable[[int, int], float]
     """The nominal voltage between two points of a bus, or a point and the ground, over its base."""
     coordinates: np.ndarray | None = None
+    base_volts: np.ndarray | None = None
+    """By point, for a feeder from OpenDSS."""
     latent: frozenset[int] = frozenset()
     """The buses that only a disabled line leads to. They are reported once they have supply."""
 

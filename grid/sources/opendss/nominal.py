@@ -146,6 +146,7 @@ class Nominal:
             service=service,
             triples=np.array(triples, int).reshape(-1, 3),
             rated_across=self.rated_across,
+            base_volts=self.base_volts,
             latent=frozenset(range(len(self._circuit.base_kv), len(self.labels))),
             coordinates=np.array(places) if coordinates else None,
         )

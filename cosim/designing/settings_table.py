@@ -1,0 +1,51 @@
+"""Each inverter's IEEE 1547 settings, as a table and as the agents that have them."""
+
+import pandas as pd
+
+from agents import Ieee1547
+from cosim.study.fleet import Inverter
+from cosim.study.prepare import Study
+from cosim.study.settings import is_ieee1547
+from grid.model.connections import described
+
+CORNERS = 4
+COLUMNS = [
+    *("name", "bus", "phases", "s_mva", "designed", "v_ref_pu"),
+    *(name for k in range(1, CORNERS + 1) for name in (f"v{k}_pu", f"q{k}")),
+    "response_time_s",
+]
+
+
+def standard_agents(study: Study) -> list[tuple[Inverter, Ieee1547]]:
+    """Those whose Volt/VAR a settings file can hold."""
+    found = []
+    for inverter in study.inverters:
+        if is_ieee1547(spec := inverter.plan.spec_at(0)):
+            agent = spec.build(inverter.plan.nameplate)
+            assert isinstance(agent, Ieee1547)
+            if len(agent.points) == CORNERS and not agent.scales_with_capacity:
+                found.append((inverter, agent))
+    return found
+
+
+def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
+    """The voltages hold for a reference of 1, and q is a share of the rating."""
+    rows = [
+        [
+            *(inverter.name, str(study.feeder.labels[inverter.bus])),
+            *(
+                described(study.feeder, inverter.terminals),
+                inverter.s_mva,
+                inverter.name in designed,
+            ),
+            agent.v_nom_pu,
+            *(
+                value
+                for v, q in sorted(map(tuple, agent.points))
+                for value in (v, q * agent.enabled)
+            ),
+            agent.response_time_s,
+        ]
+        for inverter, agent in standard_agents(study)
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS).set_index("name")
