@@ -11,6 +11,7 @@ from cosim._version import VERSION
 from cosim.errors import RunError, ScenarioError
 
 if TYPE_CHECKING:
+    from cosim.designing.design import Design, design
     from cosim.reporting.page import report
     from cosim.runs.analysis import Analysis, analyze
     from cosim.runs.result import Result, load
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
 __version__ = VERSION
 __all__ = [
     "Analysis",
+    "Design",
     "Result",
     "RunError",
     "Scenario",
     "ScenarioError",
     "analyze",
+    "design",
     "load",
     "report",
     "run",
@@ -36,6 +39,8 @@ check_not_shadowed()
 __getattr__ = on_first_use(
     __name__,
     Analysis="cosim.runs.analysis",
+    Design="cosim.designing.design",
+    design="cosim.designing.design",
     Result="cosim.runs.result",
     Scenario="cosim.scenario.model",
     analyze="cosim.runs.analysis",

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cosim import RunError, ScenarioError, __version__
-from cosim.cli import plugins, studies
+from cosim.cli import designs, plugins, studies
 from cosim.reporting.words import printable
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     studies.run,
     studies.analyze,
+    designs.design,
     studies.sweep,
     studies.report,
     studies.paper,

@@ -25,3 +25,18 @@ def progress_bar(what: str, total: int, wanted: bool | None) -> Iterator[Callabl
     ) as bar:
         task = bar.add_task(what, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def progress_of_phases(wanted: bool | None) -> Iterator[Callable[[str, float], None]]:
+    """Yields a function that takes what is being done, and the share of it that is done."""
+    if not (sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda what, done: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = "{task.description}", progress.BarColumn(), progress.TimeElapsedColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=1.01)  # a full bar would stop its clock
+        yield lambda what, done: bar.update(task, description=what, completed=done)

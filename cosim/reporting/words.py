@@ -3,8 +3,10 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 WIDTH = 96
+SMALL_FLEET_MVA = 5.0
 
 
 def printable(text: str) -> str:
@@ -56,3 +58,21 @@ def _wrap(text: str, first: str, rest: str) -> list[str]:
         break_long_words=False,
         break_on_hyphens=False,
     )
+
+
+class Units(NamedTuple):
+    """Kilo for a street, and mega for a district."""
+
+    prefix: str
+    per_mega: float
+
+    @classmethod
+    def for_rating(cls, s_mva: float) -> "Units":
+        return cls("k", 1e3) if s_mva < SMALL_FLEET_MVA else cls("M", 1.0)
+
+    def __call__(self, mega: float | None, unit: str, digits: int = 4) -> str:
+        """``unit`` is "W", "var", "Wh" or the like."""
+        if mega is None:
+            return "–"
+        value = float(f"{mega * self.per_mega:.{digits}g}")
+        return f"{value:,.10g} {self.prefix}{unit}"

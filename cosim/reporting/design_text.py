@@ -1,0 +1,80 @@
+"""A design in words, for the terminal and for its page."""
+
+from typing import Any
+
+from cosim.reporting.words import Units, counted, duration, layout
+
+TITLES = {
+    "none": "No control",
+    "own": "Your settings",
+    "uniform": "Best uniform",
+    "designed": "Designed",
+    "bound": "Full communication",
+}
+
+
+def headline(summary: dict[str, Any]) -> str:
+    s, (least, most) = summary, summary["limits_pu"]
+    settles = "settle" if s["verdict"] == "stable" else f"may hunt (the verdict is {s['verdict']})"
+    keep = "keep" if s["keeps_limits"] else "do not always keep"
+    band = f"{keep} {least:g} to {most:g} p.u."
+    if s["allow_outside"]:
+        band += f" for {100 * (1 - s['allow_outside']):.5g} % of the time."
+    if s["kept_own_settings"]:
+        return f"KEPT: nothing better than your own settings was found. They {settles}, and {band}"
+    what = "one setting" if s["uniform"] else "settings"
+    return f"DESIGNED: {what} for {counted(s['inverters'], 'inverter')}. They {settles}, and {band}"
+
+
+def tables(summary: dict[str, Any]) -> list[tuple[str, list[tuple[str, ...]]]]:
+    """Each with its title, and a first row of column titles."""
+    units, found = Units.for_rating(summary["rating_mva"]), []
+    for part, by_name in summary["comparison"].items():
+        rows: list[tuple[str, ...]] = [
+            ("", "Outside the limits", "Reactive", "Curtailed", "Losses")
+        ]
+        for name, own in by_name.items():
+            title = TITLES[name]
+            if (verdict := summary["verdicts"].get(name, "stable")) != "stable":
+                title += f" ({verdict})"
+            if own:
+                energies = (
+                    ("reactive_energy_mvarh", "varh"),
+                    ("curtailed_mwh", "Wh"),
+                    ("losses_mwh", "Wh"),
+                )
+                cells = (units(own[key], unit) for key, unit in energies)
+                rows.append((title, duration(own["time_outside_limits_s"]), *cells))
+            elif name != "bound":
+                rows.append((title, "the run broke off", "", "", ""))
+        length = duration(by_name["designed"]["time_s"])
+        seen = (
+            "that the fit saw"
+            if part == "fitted"
+            else f"that it did not ({summary['unseen_days']})"
+        )
+        found.append((f"Over the {length} {seen}", rows))
+    return found
+
+
+def remarks(summary: dict[str, Any]) -> list[str]:
+    found = [
+        "The last row is a bound, estimated on the grid's tangent. The gap to it is the price of "
+        "being local. The other rows are co-simulations on the full model, which start with every "
+        "q at 0."
+    ]
+    if summary["unseen_days"] is None:
+        found.append(
+            "There were no other days to try it on. With a longer profile, some are kept back."
+        )
+    return found
+
+
+def design_text(summary: dict[str, Any]) -> str:
+    parts: list[Any] = [f"{summary['scenario']}  {headline(summary)}"]
+    parts += [f"> {summary['shortfall']}"] if summary["shortfall"] else []
+    for title, rows in tables(summary):
+        parts += [f"{title}:", rows]
+    parts += remarks(summary)
+    parts += [f"Warning: {text}" for text in summary["warnings"]]
+    return layout(parts + [f"Note: {text}" for text in summary["notes"]])
