@@ -1,16 +1,14 @@
 """From the name in a scenario to a class, and from a class to its parameters."""
 
-import hashlib
 import importlib
 import inspect
-import sys
 import traceback
-import types
 from difflib import get_close_matches
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
+from agents import loose_files
 from agents.contract import Agent
 from agents.d1 import D1
 from agents.d2 import D2
@@ -81,7 +79,11 @@ def load_object(reference: str) -> Any:
     if is_file and not Path(where).is_file():
         raise PluginError(f"there is no file {where}. Paths count from the scenario file's folder")
     try:
-        found = _run_file(Path(where).resolve()) if is_file else importlib.import_module(where)
+        found = (
+            loose_files.import_file(Path(where).resolve())
+            if is_file
+            else importlib.import_module(where)
+        )
     except (Exception, SystemExit) as error:
         raise PluginError(f"importing {where} failed: {describe(error)}") from error
     for part in name.split("."):
@@ -93,28 +95,13 @@ def load_object(reference: str) -> Any:
     return found
 
 
-def _run_file(path: Path) -> types.ModuleType:
-    """Import a loose file once per content, under a name that can shadow no other module."""
-    source = path.read_bytes()
-    name = "_cosim_plugin_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
-    if name not in sys.modules:
-        module = sys.modules[name] = types.ModuleType(name)
-        module.__file__ = str(path)
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))  # last, for the file's own helper modules
-        try:
-            exec(compile(source, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
-
-
 def describe(error: BaseException) -> str:
     """An exception from a user's code on one line, with the place that raised it."""
-    text = f"{type(error).__name__}: {error}"
+    text = loose_files.as_written(f"{type(error).__name__}: {error}")
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    frames = [f for f in frames if not f.filename.startswith("<frozen") and f.filename != __file__]
+    frames = [
+        f for f in frames if not f.filename.startswith(("<frozen", __file__, loose_files.__file__))
+    ]
     if not frames or isinstance(error, SyntaxError):
         return text
     return f"{text} ({Path(frames[-1].filename).name}, line {frames[-1].lineno})"

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from agents.registry import BUILT_IN, PluginError, find_agent, load_object
 from cosim._version import VERSION
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import controls, move_paths
+from cosim.sweeps.imported import imported_files
 from cosim.sweeps.parcel import Parcel
 from grid.sources.pandapower.objects import is_net, net_content
 
@@ -26,13 +28,24 @@ class Fingerprints:
 
     def __init__(self) -> None:
         self._files: dict[Path, str] = {}
+        self._code: dict[Any, list[bytes]] = {}
         self._objects: dict[int, tuple[Any, str]] = {}
 
     def of_case(self, tables: dict[str, Any]) -> str:
         """Its keys, the content of its files, and the source of its agents."""
         packed = as_tables(tables)
         move_paths(packed, self._of_file)
-        return self.of([packed, [_source(control) for control in controls(tables)], VERSION])
+        return self.of([packed, [self._sources(control) for control in controls(tables)], VERSION])
+
+    def _sources(self, control: dict[str, Any]) -> list[bytes]:
+        sources = []
+        for key, find in (("agent", find_agent), ("curve", load_object)):
+            given = control.get(key)
+            known_by = key, given if isinstance(given, str) else id(given)
+            if known_by not in self._code:
+                self._code[known_by] = _code_behind(given, find)
+            sources += self._code[known_by]
+        return sources
 
     def _of_file(self, path: Path) -> str:
         if path not in self._files:
@@ -85,12 +98,20 @@ def _content(value: Any) -> Any:
     )
 
 
-def _source(control: dict[str, Any]) -> list[bytes]:
-    """The modules of agents and curves that are named rather than given as files."""
-    sources = []
-    for key, find in (("agent", find_agent), ("curve", load_object)):
-        name = control.get(key)
-        if isinstance(name, str) and name not in BUILT_IN and ".py:" not in name:
-            with contextlib.suppress(PluginError, OSError, TypeError):
-                sources.append(Path(inspect.getfile(find(name))).read_bytes())
-    return sources
+def _code_behind(given: Any, find: Callable[[str], Any]) -> list[bytes]:
+    """The modules that an agent or a curve rests on, beyond what its file or its object shows."""
+    if given is None or (isinstance(given, str) and given in BUILT_IN):
+        return []
+    with contextlib.suppress(PluginError, OSError, TypeError):
+        if not isinstance(given, str):
+            is_code = inspect.isclass(given) or inspect.isfunction(given)
+            files = imported_files(Path(inspect.getfile(given if is_code else type(given))))
+        elif ".py:" in given:
+            find(given)  # it may add to the path on which its imports are found
+            files = imported_files(Path(given.rpartition(":")[0]))
+        else:
+            found = [find(given), sys.modules.get(given.rpartition(":")[0])]
+            homes = dict.fromkeys(Path(inspect.getfile(code)) for code in found if code)
+            files = [file for home in homes for file in (home, *imported_files(home))]
+        return [file.read_bytes() for file in files]
+    return []

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
+from cosim.sweeps.imported import imported_files
 from grid.errors import InputError
 from grid.sheets.text import read_bytes
 from grid.sources.opendss.files import is_opendss
@@ -33,7 +33,10 @@ class Parcel:
 
     def add(self, path: Path) -> str:
         if path not in self._names and is_opendss(path) and path.is_file():
-            self._add_script(path)
+            self._add_tree(script_files(path))
+        if path not in self._names and path.suffix.lower() == ".py" and path.is_file():
+            own = [file for file in imported_files(path) if file.is_relative_to(path.parent)]
+            self._add_tree([path, *own])
         if path not in self._names:
             folder = path if path.is_dir() else path.parent
             prefix = f"files{self._folders.setdefault(folder, len(self._folders))}"
@@ -45,9 +48,8 @@ class Parcel:
                     self.add(other)
         return self._names[path]
 
-    def _add_script(self, path: Path) -> None:
-        """With all that it reads, in the same tree of folders."""
-        files = script_files(path)
+    def _add_tree(self, files: list[Path]) -> None:
+        """A script or a plug-in with all that it reads, in the same tree of folders."""
         root = Path(os.path.commonpath([file.parent for file in files]))
         prefix = f"files{self._folders.setdefault(root, len(self._folders))}"
         for file in files:
@@ -57,10 +59,7 @@ class Parcel:
 
 
 def _companions(path: Path, folder: Path) -> list[Path]:
-    """A feeder's other tables, or the modules beside a plug-in that it imports."""
-    if path.suffix == ".py":
-        names = re.findall(r"(?m)^\s*(?:from|import)\s+(\w+)", path.read_text("utf-8", "replace"))
-        return [module for name in names if (module := folder / f"{name}.py").is_file()]
+    """A feeder's other tables."""
     tables = list(table_files(folder).values())
     return tables if path == folder or path in tables else []
 
