@@ -1,5 +1,6 @@
 """The ``cosim`` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import errno
 import logging
 import os
 import signal
@@ -68,6 +69,11 @@ def main() -> None:
     except (ScenarioError, RunError) as error:
         print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(2 if isinstance(error, ScenarioError) else 1)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        print(printable(f"Error: the disk is full ({error}). Free some space."), file=sys.stderr)
+        sys.exit(1)
 
 
 class _Warnings(logging.Handler):

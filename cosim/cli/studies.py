@@ -43,7 +43,8 @@ def run(
         if partial and as_json:
             options.print_json(partial.summary)
         if partial and out:
-            print(f"The {partial.summary['steps']:,} steps so far are in {out}.", file=sys.stderr)
+            place = out / partial.folder.relative_to(out.absolute())
+            print(f"The {partial.summary['steps']:,} steps so far are in {place}.", file=sys.stderr)
         raise
     if as_json:
         return options.print_json(result.summary)

@@ -1,6 +1,6 @@
 """The recorded traces, kept in memory or streamed to a folder."""
 
-from dataclasses import dataclass
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +10,21 @@ from cosim.results.folder import write_part
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
 
-PART_VALUES = 250_000
-"""Values per Parquet file, and so per trace in memory. Wide traces wait for `PART_ROWS` rows."""
+PART_VALUES = 2_000_000
+"""Values of all traces that wait in memory to be written. Wide traces wait for `PART_ROWS` rows."""
 PART_ROWS = 200
-
-
-@dataclass
-class _Buffer:
-    columns: list[str]
-    values: np.ndarray
-    filled: int = 0
-    written: int = 0
+LONGEST_WAIT_S = 10.0
+"""By the wall clock, so that a slow run that is killed has not kept its rows to itself."""
 
 
 class Traces:
-    def __init__(self, study: Study, folder: Path | None) -> None:
-        self._study, self._folder = study, folder
+    """All traces are written together, so that after a kill they end at the same row."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
         self._signals = recorded_signals(study)
-        self._buffers: dict[str, _Buffer] = {}
+        self._width = sum(len(columns) for columns, _ in self._signals.values())
+        self._filled = self._written = 0
 
     @property
     def names(self) -> list[str]:
@@ -35,17 +32,20 @@ class Traces:
 
     @property
     def planned_values(self) -> int:
-        width = sum(len(columns) for columns, _ in self._signals.values())
-        return width * (self._study.steps // self._study.record_every)
+        return self._width * (self._study.steps // self._study.record_every)
 
-    def _buffer(self, name: str) -> _Buffer:
-        if name not in self._buffers:
-            columns = self._signals[name][0]
-            rows = -(-self._study.steps // self._study.record_every)
-            if self._folder:
-                rows = min(rows, max(PART_ROWS, PART_VALUES // max(len(columns), 1)))
-            self._buffers[name] = _Buffer(columns, np.empty((rows, len(columns))))
-        return self._buffers[name]
+    def start(self, folder: Path | None) -> None:
+        """In a folder, each trace has its columns from the start."""
+        self._folder = folder
+        self._rows = -(-self._study.steps // self._study.record_every)
+        if folder:
+            self._rows = min(self._rows, max(PART_ROWS, PART_VALUES // max(self._width, 1)))
+        self._buffers = {
+            name: np.empty((self._rows, len(columns)))
+            for name, (columns, _) in self._signals.items()
+        }
+        if folder:
+            self._write()
 
     def add(self, block: Block) -> None:
         every = self._study.record_every
@@ -53,32 +53,35 @@ class Traces:
         if rows.start >= len(block):
             return
         recorded = block.part(rows)
-        for name, (_, take) in self._signals.items():
-            buffer, values = self._buffer(name), take(recorded)
-            while len(values):
-                if buffer.filled == len(buffer.values):
-                    self._write(name)
-                count = min(len(values), len(buffer.values) - buffer.filled)
-                buffer.values[buffer.filled : buffer.filled + count] = values[:count]
-                buffer.filled += count
-                values = values[count:]
+        taken = {name: take(recorded) for name, (_, take) in self._signals.items()}
+        done, total = 0, len(range(len(block))[rows])
+        while done < total:
+            if self._filled == self._rows:
+                self._write()
+            count = min(total - done, self._rows - self._filled)
+            for name, values in taken.items():
+                self._buffers[name][self._filled :][:count] = values[done : done + count]
+            self._filled, done = self._filled + count, done + count
+        if self._folder and time.monotonic() >= self._due:
+            self._write()
 
     def _content(self, name: str) -> tuple[np.ndarray, list[str], np.ndarray]:
-        buffer = self._buffer(name)
-        ticks = (buffer.written + np.arange(buffer.filled)) * self._study.record_every
-        return ticks * self._study.step_s, buffer.columns, buffer.values[: buffer.filled]
+        ticks = (self._written + np.arange(self._filled)) * self._study.record_every
+        values = self._buffers[name][: self._filled]
+        return ticks * self._study.step_s, self._signals[name].columns, values
 
-    def _write(self, name: str) -> None:
+    def _write(self) -> None:
         assert self._folder
-        buffer = self._buffer(name)
-        write_part(self._folder, name, buffer.written, *self._content(name))
-        buffer.written, buffer.filled = buffer.written + buffer.filled, 0
+        for name in self._signals:
+            write_part(self._folder, name, self._written, *self._content(name))
+        self._written, self._filled = self._written + self._filled, 0
+        self._due = time.monotonic() + LONGEST_WAIT_S
 
     def finish(self) -> dict[str, tuple[np.ndarray, list[str], np.ndarray]]:
         """Write what is left; or, without a folder, return (time_s, columns, values) by name."""
         if self._folder is None:
             return {name: self._content(name) for name in self._signals}
-        for name in self._signals:
-            self._write(name)
+        if self._filled:
+            self._write()
         self._buffers.clear()
         return {}

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 
 from cosim.reporting.style import COLOURS, GREY, INK, PALE, RED, short, styled
 from cosim.reporting.time_axis import time_axis
+from cosim.results.ending import has_totals
 from cosim.results.record import Record
 
 
@@ -48,7 +49,7 @@ def over_time(
         top.set_title(
             short(titles[k] if titles else result.summary["scenario"], 110 // len(results))
         )
-        if result.summary["steps"]:
+        if has_totals(result.summary):
             shown = most_telling(results[0] if same_fleet else result, len(COLOURS))
             reach += _draw(result, shown, top, bottom, per_rating, legend=not same_fleet)
     axes[0, 0].set_ylabel("Inverter voltage (p.u.)")

@@ -13,6 +13,7 @@ from cosim.reporting.html import embedded, templates
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import save
 from cosim.reporting.words import duration
+from cosim.results.ending import has_totals
 from cosim.results.record import Record
 
 ResultLike = Record | str | os.PathLike[str]
@@ -37,18 +38,18 @@ def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[s
 def write_beside(result: Record) -> None:
     assert result.folder is not None
     report(result, result.folder / "report.html")
-    if result.summary["steps"]:
+    if has_totals(result.summary):
         save(over_time([result]), result.folder / "plot.png")
 
 
 def notebook_html(result: Record) -> str:
-    image = embedded(over_time([result])) if result.summary["steps"] else None
+    image = embedded(over_time([result])) if has_totals(result.summary) else None
     return templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
 
 
 def _answer(result: Record) -> dict[str, Any]:
     summary = result.summary
-    kept, limits = text.limits_sentence(summary) if summary["steps"] else (False, "")
+    kept, limits = text.limits_sentence(summary) if has_totals(summary) else (False, "")
     calm = summary["status"] in ("converged", "tracking") and not summary["error"]
     word, _, rest = text.headline(summary).partition(": ")
     is_open = calm or summary["status"] == "unsettled"
@@ -66,7 +67,7 @@ def _answer(result: Record) -> dict[str, Any]:
 def _single(result: Record) -> str:
     summary, images = result.summary, {}
     prediction = summary["prediction"]
-    if summary["steps"]:
+    if has_totals(summary):
         images = {
             "map": feeder.feeder_map(result),
             "distance": feeder.against_distance(result),
@@ -87,7 +88,7 @@ def _single(result: Record) -> str:
             s=summary,
             length=duration(summary["steps"] * summary["step_s"]),
             answer=_answer(result),
-            comparison=text.comparison(summary) if summary["steps"] else [],
+            comparison=text.comparison(summary) if has_totals(summary) else [],
             facts=[row for row in text.facts(summary) if row not in locality],
             locality=locality,
             figures=analysis_text.figures(prediction) if prediction else [],
@@ -116,6 +117,8 @@ def _comparison(results: list[Record]) -> str:
     settings = [dict(_keys(result.scenario)) for result in results]
     outcomes = [
         {row[0]: row[1] for row in (*text.comparison(s), *text.facts(s)) if row[0]}
+        if has_totals(s)
+        else {}
         for s in (result.summary for result in results)
     ]
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from cosim.reporting.words import counted, duration, layout, number, span
+from cosim.results.ending import has_totals
 from cosim.study.clock import Clock
 from grid.errors import listing
 
@@ -192,7 +193,7 @@ def run_text(summary: dict[str, Any], warnings: bool = True) -> str:
     parts: list[Any] = [f"{s['scenario']}  {headline(s)}"]
     if s["error"]:
         parts.append(s["error"])
-    if s["steps"]:
+    if has_totals(s):
         parts += [limits_sentence(s)[1], *(f"> {sentence}" for sentence in advice(s))]
         parts += [[("", "With control", "Without control"), *comparison(s)], facts(s)]
     parts += [f"Warning: {text}" for text in s["warnings"] if warnings]

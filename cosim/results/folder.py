@@ -1,10 +1,9 @@
 """The result folder on disk. docs/results.md describes its format."""
 
 import json
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,54 +12,47 @@ import pyarrow.parquet as pq
 
 from cosim.errors import ScenarioError
 from cosim.results.migration import upgraded_summary
-from cosim.scenario.model import Trace
+from cosim.results.writing import whole
 
 FORMAT_VERSION = 2
 TABLES = ("buses", "phases", "inverters", "overview", "feeder_overview", "device_overview")
-_OURS = (
-    *(f"{name}.parquet" for name in (*get_args(Trace), *TABLES)),
-    *("summary.json", "scenario.toml", "report.html", "plot.png"),
-)
+SUMMARY, SCENARIO = "summary.json", "scenario.toml"
+INCOMING = ".incoming"
+"""A finished result, while its files move into the places of the one that it replaces."""
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise ScenarioError(f"{folder} is a file. Name a folder for the result.")
-    if folder.is_dir() and any(folder.iterdir()):
-        try:
-            read_summary(folder)
-        except ScenarioError:
-            raise ScenarioError(
-                f"{folder} holds other files and no result. Name a new or empty folder."
-            ) from None
-        if not overwrite:
-            raise ScenarioError(
-                f"{folder} already holds a result. Name another folder, or replace it with "
-                "--overwrite (in Python, overwrite=True)."
-            )
+def locate(folder: Path, name: str) -> Path:
+    incoming = folder / INCOMING / name
+    return incoming if incoming.exists() else folder / name
 
 
-def clear(folder: Path) -> None:
-    """Make the folder, and remove an earlier result from it, but nothing else."""
+def edition(folder: Path) -> tuple[int, bytes] | None:
+    """What tells one result in a folder from the next."""
+    path = locate(folder, SUMMARY)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in (folder / name for name in _OURS):
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-    except OSError as error:
-        raise ScenarioError(f"{folder} cannot be written ({error}). Name another folder.") from None
+        return path.stat().st_mtime_ns, path.read_bytes()
+    except OSError:
+        return None
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    draft = folder / "summary.json.tmp"
-    draft.write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n", "utf-8")
-    draft.replace(folder / "summary.json")
+    with whole(folder / SUMMARY) as draft:
+        draft.write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n", "utf-8")
+
+
+def write_scenario(folder: Path, text: str) -> None:
+    with whole(folder / SCENARIO) as draft:
+        draft.write_text(text, "utf-8")
+
+
+def write_tables(folder: Path, frames: dict[str, pd.DataFrame]) -> None:
+    for name in TABLES:
+        with whole(folder / f"{name}.parquet") as draft:
+            frames[name].to_parquet(draft)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / "summary.json"
+    path = locate(folder, SUMMARY)
     try:
         summary = json.loads(path.read_bytes())
         version = int(summary["format_version"])
@@ -90,18 +82,27 @@ def write_part(
     directory = folder / f"{name}.parquet"
     directory.mkdir(exist_ok=True)
     table = pa.table([time_s, *np.ascontiguousarray(values.T)], names=["time_s", *columns])
-    draft = directory / ".draft"
-    pq.write_table(table, draft, use_dictionary=False, write_statistics=False, store_schema=False)
-    draft.replace(directory / f"part-{first_row:09d}.parquet")
+    with whole(directory / f"part-{first_row:09d}.parquet") as draft:
+        pq.write_table(
+            table, draft, use_dictionary=False, write_statistics=False, store_schema=False
+        )
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
-    path = folder / f"{name}.parquet"
+    path = locate(folder, f"{name}.parquet")
     try:
         parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
         return pa.concat_tables([pq.ParquetFile(part).read() for part in parts]).to_pandas()
     except (OSError, pa.ArrowException):
         raise ScenarioError(
-            f"{path} is missing or damaged, as after a run that was killed. "
-            "Run the folder's scenario.toml again."
+            f"{path} is missing or damaged. Run the folder's scenario.toml again."
         ) from None
+
+
+def last_time_s(folder: Path, name: str) -> float | None:
+    """Of a trace's last row, if it has one that can be read."""
+    try:
+        last_part = max(locate(folder, f"{name}.parquet").glob("part-*.parquet"))
+        return float(pq.ParquetFile(last_part).read(["time_s"])["time_s"][-1].as_py())
+    except (OSError, ValueError, IndexError, pa.ArrowException):
+        return None

@@ -2,6 +2,8 @@
 
 import os
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,6 +11,8 @@ import pandas as pd
 
 from cosim.errors import ScenarioError
 from cosim.results import folder as on_disk
+from cosim.results import killed
+from cosim.results.ending import was_killed
 from cosim.results.migration import upgraded_table
 from cosim.results.spreadsheet import write_csv
 from cosim.scenario.saving import to_toml
@@ -26,16 +30,38 @@ class Record:
     ) -> None:
         self.summary, self.folder = summary, folder
         self._frames, self._tables = frames or {}, tables
+        self._edition = on_disk.edition(folder) if folder else None
 
     @classmethod
     def saved_in(cls, folder: str | os.PathLike[str]) -> Self:
         path = Path(folder).absolute()
-        return cls(on_disk.read_summary(path), path)
+        record = cls({}, path)
+        with record._own_folder():
+            summary = on_disk.read_summary(path)
+            record.summary = (
+                killed.summary_so_far(summary, path) if was_killed(summary) else summary
+            )
+        return record
+
+    @contextmanager
+    def _own_folder(self) -> Iterator[Path]:
+        """To read from. The check comes afterwards, so that no replacement can slip in between."""
+        assert self.folder is not None
+        try:
+            yield self.folder
+        finally:
+            if on_disk.edition(self.folder) != self._edition:
+                raise ScenarioError(
+                    f"{self.folder} was written again or removed since this result was opened. "
+                    "Open it anew with cosim.load. To keep both, give each run its own folder."
+                )
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
-            assert self.folder is not None
-            self._frames[name] = upgraded_table(name, on_disk.read_table(self.folder, name))
+            read = killed.table_so_far if was_killed(self.summary) else on_disk.read_table
+            with self._own_folder() as folder:
+                table = read(folder, name)
+            self._frames[name] = upgraded_table(name, table)
         return self._frames[name]
 
     def _trace(self, name: str) -> pd.DataFrame:
@@ -78,10 +104,9 @@ class Record:
     @property
     def bus_v_pu(self) -> pd.DataFrame:
         """A column per bus, as the user's file numbers it: the mean of its service voltages."""
-        buses = self._table("buses")
-        return self._trace("bus_v_pu").rename(
-            columns={b: int(b) for b in buses.bus[buses.numbered]}
-        )
+        buses, trace = self._table("buses"), self._trace("bus_v_pu")
+        numbered = buses.bus[buses.numbered] if len(buses) else filter(str.isdecimal, trace)
+        return trace.rename(columns={bus: int(bus) for bus in numbered})
 
     @property
     def phase_v_pu(self) -> pd.DataFrame:
@@ -145,7 +170,8 @@ class Record:
         if self.folder is None:
             return to_toml(self._tables or {}, None)
         try:
-            return (self.folder / "scenario.toml").read_text("utf-8-sig")
+            with self._own_folder() as folder:
+                return on_disk.locate(folder, on_disk.SCENARIO).read_text("utf-8-sig")
         except (OSError, ValueError):
             raise ScenarioError(f"{self.folder} has lost its scenario.toml. Restore it.") from None
 

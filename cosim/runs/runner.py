@@ -22,11 +22,15 @@ from cosim.reporting.progress import progress_bar
 from cosim.reporting.run_text import long_run
 from cosim.reporting.words import printable
 from cosim.results import folder as on_disk
+from cosim.results import replacing
+from cosim.results.ending import NOT_FINISHED
 from cosim.results.json_values import json_safe
+from cosim.results.writing import not_written, sole_writer
 from cosim.runs.result import Result
 from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
-from cosim.scenario.saving import to_toml
+from cosim.scenario.paths import move_paths
+from cosim.scenario.saving import save_objects, to_toml
 from cosim.study.prepare import Study, prepare
 from cosim.tick.block import Block
 from cosim.tick.engines.direct import run_direct
@@ -53,15 +57,24 @@ def run(
     With ``out``, traces stream to that folder, which also gets the summary and the report.
     ``overrides`` sets keys such as "control.alpha". ``progress`` shows a bar; by default, on
     a terminal. Raises `ScenarioError` before the run and `RunError` during it. After a failure
-    or Ctrl-C, the rows so far are saved and marked incomplete.
+    or Ctrl-C, the rows so far are saved and marked incomplete. ``overwrite`` replaces a finished
+    result only once this run has finished too.
     """
     folder = None if out is None else Path(out).absolute()
     if folder:
-        on_disk.check_free(folder, overwrite)
+        replacing.check_free(folder, overwrite)
     study = prepare(scenario, overrides)
     for warning in study.findings.warnings:
         log.warning(printable(warning))
-    return Run(study, folder, verify_locality).execute(progress)
+    ready = Run(study, folder, verify_locality)
+    if folder is None:
+        return ready.execute(progress)
+    with sole_writer(folder):
+        replacing.check_free(folder, overwrite)  # another run may have come and gone meanwhile
+        try:
+            return ready.execute(progress)
+        except OSError as error:
+            raise not_written(folder, error, "run it again with --overwrite") from error
 
 
 class Run:
@@ -72,7 +85,9 @@ class Run:
         verify_locality: bool = False,
     ) -> None:
         self._study, self._folder = study, folder
-        self._traces = Traces(study, folder)
+        self._place = folder
+        """Where its files go: the folder, or aside while that holds a finished result."""
+        self._traces = Traces(study)
         _check_size(study, 0 if folder else self._traces.planned_values, verify_locality)
         self._prediction: dict[str, Any] | None = None
         self._optimum: np.ndarray | None = None
@@ -97,24 +112,30 @@ class Run:
             self._replay.add(block)
 
     def execute(self, progress: bool | None = False) -> Result:
+        if self._folder:
+            self._open(self._folder)
+        self._traces.start(self._place)
         try:
-            if self._folder:
-                on_disk.clear(self._folder)
-                text = to_toml(self._tables, self._folder)
-                (self._folder / "scenario.toml").write_text(text, "utf-8")
-                on_disk.write_summary(self._folder, self._summary("The run has not finished."))
-            try:
-                self._simulate(progress)
-            except (RunError, KeyboardInterrupt) as error:
-                vars(error)["result"] = self._finish(str(error) or "Stopped with Ctrl-C.")
-                raise
-            return self._finish(None)
-        except OSError as error:
-            if self._folder is None:
-                raise
-            raise RunError(
-                f"{self._folder} cannot be written ({error}). Free some space."
-            ) from error
+            self._simulate(progress)
+        except (RunError, KeyboardInterrupt) as error:
+            if self._place != self._folder and isinstance(error, RunError):
+                kept = f"The earlier result is kept, and this run's rows are in {self._place}."
+                error.args = (f"{error} {kept}",)
+            vars(error)["result"] = self._finish(str(error) or "Stopped with Ctrl-C.")
+            raise
+        return self._finish(None)
+
+    def _open(self, folder: Path) -> None:
+        """Write all that a reader needs beside the traces, in case the run is killed."""
+        inputs: list[Path] = []
+        move_paths(as_tables(self._tables), inputs.append)
+        self._place = place = replacing.make_room(folder, inputs)
+        save_objects(self._tables, place)
+        on_disk.write_scenario(place, to_toml(self._tables, place))
+        frames = build_tables(self._study, self._statistics)
+        frames["inverters"][list(self._statistics.by_inverter())] = np.nan
+        on_disk.write_tables(place, frames)
+        on_disk.write_summary(place, self._summary(NOT_FINISHED))
 
     def _simulate(self, progress: bool | None) -> None:
         study = self._study
@@ -201,11 +222,15 @@ class Run:
             frames = build_tables(self._study, self._statistics)
             for name, (time_s, columns, values) in self._traces.finish().items():
                 frames[name] = pd.DataFrame(values, pd.Index(time_s, name="time_s"), columns)
-            result = Result(self._summary(error), self._folder, frames, self._tables)
-            if self._folder:
-                for name in on_disk.TABLES:
-                    frames[name].to_parquet(self._folder / f"{name}.parquet")
-                on_disk.write_summary(self._folder, result.summary)
+            summary = self._summary(error)
+            if self._folder and self._place:
+                on_disk.write_tables(self._place, frames)
+                on_disk.write_summary(self._place, summary)
+                if self._place != self._folder and error is None:
+                    on_disk.write_scenario(self._place, to_toml(self._tables, self._folder))
+                    replacing.replace_result(self._folder)
+                    self._place = self._folder
+            result = Result(summary, self._place, frames, self._tables)
         if self._folder:
             from cosim.reporting.page import write_beside
 

@@ -13,9 +13,24 @@ from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
 from grid.sources.pandapower.objects import save_net
 
+_NETWORK, _PROFILE = "network.json", "{}_profile.parquet"
+SAVED_OBJECTS = (_NETWORK, _PROFILE.format("pv"), _PROFILE.format("load"))
+
+
+def save_objects(tables: dict[str, Any], folder: Path) -> None:
+    """The network and the profiles that were given as objects, under the names in `to_toml`."""
+    if not isinstance(net := tables["grid"]["source"], str):
+        save_net(net, folder / _NETWORK)
+    for kind, profile in tables.get("profiles", {}).items():
+        if isinstance(profile, dict) and "data" in profile:
+            import pandas as pd
+
+            frame = pd.DataFrame(profile["data"]).rename(columns=str)
+            frame.to_parquet(folder / _PROFILE.format(kind))
+
 
 def to_toml(tables: dict[str, Any], folder: Path | None) -> str:
-    """With a folder, paths count from it, and networks and frames are saved in it."""
+    """With a folder, paths count from it."""
     tables = as_tables(tables)
     base = (folder or Path.cwd()).resolve()
 
@@ -40,15 +55,10 @@ def to_toml(tables: dict[str, Any], folder: Path | None) -> str:
         return f"{code.__module__}:{code.__qualname__}" if code is value else f"<{code.__name__}>"
 
     move_paths(tables, relative)
-    if not isinstance(net := tables["grid"]["source"], str):
-        tables["grid"]["source"] = "network.json"
-        if folder:
-            save_net(net, folder / "network.json")
+    if not isinstance(tables["grid"]["source"], str):
+        tables["grid"]["source"] = _NETWORK
     for kind, profile in tables.get("profiles", {}).items():
         if isinstance(profile, dict) and "data" in profile:
-            data, profile["file"] = profile.pop("data"), f"{kind}_profile.parquet"
-            if folder:
-                import pandas as pd
-
-                pd.DataFrame(data).rename(columns=str).to_parquet(folder / profile["file"])
+            del profile["data"]
+            profile["file"] = _PROFILE.format(kind)
     return tomli_w.dumps({key: plain(table) for key, table in tables.items() if table})

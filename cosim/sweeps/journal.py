@@ -6,17 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError
+from cosim.results.writing import contents, whole
+
+_NAME = "cases.jsonl"
+
+
+def check_free(folder: Path) -> None:
+    if (names := contents(folder)) and _NAME not in names:
+        raise ScenarioError(f"{folder} holds other files. Name a new or empty folder.")
 
 
 class Journal:
     """``identity`` stands for the scenario, its files and the swept keys, but not their values."""
 
     def __init__(self, folder: Path, identity: str, overwrite: bool) -> None:
-        self._path = folder / "cases.jsonl"
+        self._path = folder / _NAME
         self.rows: dict[str, dict[str, Any]] = {}
         heading = json.dumps({"format_version": 1, "sweep": identity})
-        if self._path.is_file() and not overwrite:
-            first, *lines = self._path.read_text("utf-8", "replace").splitlines() or [heading]
+        if self._path.is_file() and self._path.stat().st_size and not overwrite:
+            first, *lines = self._path.read_text("utf-8", "replace").splitlines()
             if first != heading:
                 raise ScenarioError(
                     f"{folder} holds another sweep, or the scenario or its files have changed. "
@@ -28,13 +36,9 @@ class Journal:
                     self.rows[key] = row
             self._append("")
             return
-        if folder.is_dir() and any(folder.iterdir()) and not self._path.is_file():
-            raise ScenarioError(f"{folder} holds other files. Name a new or empty folder.")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._path.write_text(heading + "\n", "utf-8")
-        except OSError as error:
-            raise ScenarioError(f"{folder} cannot be written ({error}). Name another.") from None
+        check_free(folder)
+        with whole(self._path) as draft:
+            draft.write_text(heading + "\n", "utf-8")
 
     def add(self, key: str, row: dict[str, Any]) -> None:
         """A failed case is not kept, and so is tried again."""

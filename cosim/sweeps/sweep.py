@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,18 @@ import pandas as pd
 from cosim.errors import ScenarioError
 from cosim.reporting.progress import progress_bar
 from cosim.results.spreadsheet import write_csv
+from cosim.results.writing import not_written, sole_writer, whole
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft
 from cosim.study.prepare import prepare
 from cosim.sweeps.case import COLUMNS, METRICS
 from cosim.sweeps.fingerprint import Fingerprints
-from cosim.sweeps.journal import Journal
+from cosim.sweeps.journal import Journal, check_free
 from cosim.sweeps.parcel import Parcel
-from cosim.sweeps.workers import on_cluster, on_cores
+from cosim.sweeps.workers import Rows, on_cluster, on_cores
 from grid import limits
 from grid.errors import suggestion
+
+Row = dict[str, Any]
 
 
 def sweep(
@@ -52,40 +55,56 @@ def sweep(
     cases = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     drafts = [read_draft(base, case) for case in cases]
     _refuse_if_all_fail(drafts)
-    rows: dict[int, dict[str, Any]] = {}
-    if out is not None:
-        prints = Fingerprints()
-        journal = Journal(
-            Path(out), prints.of([prints.of_case(base.tables), sorted(axes)]), overwrite
-        )
-        keys = [prints.of_case(draft.tables) for draft in drafts]
-        rows = {number: journal.rows[key] for number, key in enumerate(keys) if key in journal.rows}
 
-    left = [number for number in range(len(cases)) if number not in rows]
-    if scheduler and left:
-        parcel = Parcel()
-        finished = on_cluster(
-            {n: parcel.pack(drafts[n].tables) for n in left}, parcel.files, scheduler
+    def tabled(
+        known: dict[int, Row], keep: Callable[[int, Row], None] = lambda number, row: None
+    ) -> pd.DataFrame:
+        rows = dict(known)
+        left = {n: draft.tables for n, draft in enumerate(drafts) if n not in rows}
+        finished = _started(left, jobs, scheduler)
+        with progress_bar("Cases", len(cases), progress) as show, contextlib.closing(finished):
+            for number, row in finished:
+                rows[number] = row
+                keep(number, row)
+                show(len(rows))
+        table = pd.DataFrame(
+            [case | rows[n] for n, case in enumerate(cases)], columns=[*axes, *COLUMNS]
         )
-    else:
-        finished = on_cores({n: drafts[n].tables for n in left}, jobs)
-    with progress_bar("Cases", len(cases), progress) as show, contextlib.closing(finished):
-        for number, row in finished:
-            rows[number] = row
-            if out is not None:
-                journal.add(keys[number], row)
-            show(len(rows))
-    table = pd.DataFrame(
-        [case | rows[n] for n, case in enumerate(cases)], columns=[*axes, *COLUMNS]
-    )
-    table = table.astype(dict.fromkeys(METRICS, float))
-    if out is not None:
-        from cosim.reporting.style import save
-        from cosim.sweeps.plot import sweep_plot
+        return table.astype(dict.fromkeys(METRICS, float))
 
-        write_csv(table, Path(out, "sweep.csv"))
-        save(sweep_plot(table, list(axes), metric), Path(out, "sweep.png"))
+    if out is None:
+        return tabled({})
+    folder, prints = Path(out), Fingerprints()
+    check_free(folder)
+    identity = prints.of([prints.of_case(base.tables), sorted(axes)])
+    keys = [prints.of_case(draft.tables) for draft in drafts]
+    with sole_writer(folder):
+        try:
+            journal = Journal(folder, identity, overwrite)
+            known = {n: journal.rows[key] for n, key in enumerate(keys) if key in journal.rows}
+            table = tabled(known, lambda number, row: journal.add(keys[number], row))
+            _save(table, list(axes), metric, folder)
+        except OSError as error:
+            raise not_written(folder, error, "run the same sweep again") from error
     return table
+
+
+def _started(cases: dict[int, dict[str, Any]], jobs: int | None, scheduler: str | None) -> Rows:
+    if not (scheduler and cases):
+        return on_cores(cases, jobs)
+    parcel = Parcel()
+    packed = {number: parcel.pack(tables) for number, tables in cases.items()}
+    return on_cluster(packed, parcel.files, scheduler)
+
+
+def _save(table: pd.DataFrame, keys: list[str], metric: str, folder: Path) -> None:
+    """An earlier table and plot stay until both new ones are written."""
+    from cosim.reporting.style import save
+    from cosim.sweeps.plot import sweep_plot
+
+    with whole(folder / "sweep.png") as plot, whole(folder / "sweep.csv") as csv:
+        write_csv(table, csv)
+        save(sweep_plot(table, keys, metric), plot)
 
 
 def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
