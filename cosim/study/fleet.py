@@ -89,10 +89,24 @@ def build_fleet(
             inverters.append(
                 _inverter(name, entry, connection, size, scenario, feeder, specs, findings)
             )
+    if idle and (not inverters or scenario.profiles.pv):
+        (findings.warnings if inverters else findings.problems).append(
+            f"fleet.adopt: with neither a rating nor any power, {listing(idle)} cannot be "
+            "controlled or follow a profile. Give each its s_mva and p_mw, in fleet.file or as "
+            f'[[inverter]] with name = "{idle[0]}"; or its sn_mva and p_mw in the network.'
+        )
     adopted = [i.generator for i in inverters if i.generator]
     remarks = {
         f"Without a rating in the network, these get {ASSUMED_OVERSIZE} times their p_mw": unrated,
         "Without a rating or any power, these get no agent": idle,
+        "The network scales the active power down to 0 at": [
+            i.name
+            for i in inverters
+            if i.generator
+            and i.generator.nominal_mw
+            and not i.p_mw
+            and not i.generator.available_mw
+        ],
         "The agent replaces the q_mvar that the network gives to": [
             g.name for g in adopted if g.s_mva.imag and not g.control
         ],

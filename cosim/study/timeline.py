@@ -1,6 +1,7 @@
 """Loads, active powers and Ω at any tick. Both engines and the analysis read them here."""
 
 from bisect import bisect_right
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,10 +80,23 @@ class Timeline:
         if kind == "pv":
             self._pv_column[columns > 0] = columns[columns > 0]
             self._pv_mw[(columns > 0) & in_mw] = 1.0
+            followers = compress(self._inverters, (columns > 0) & (self._pv_mw == 0))
+            if dark := [i.name for i in followers if i.generator and not i.generator.available_mw]:
+                findings.warnings.append(
+                    f"{profile.name} gives no power to {listing(dark)}: it multiplies their p_mw "
+                    "times their scaling, which the network has at 0. Set those in the network, "
+                    "as in net.sgen.scaling = 1, or give each a p_mw in fleet.file or [[inverter]]."
+                )
             return
         if ALL in column and (fixed := [load.name for load in self._loads if not load.varies]):
             findings.notes.append(
                 f"Loads with status=fixed ignore {profile.name}: {listing(fixed)}."
+            )
+        covered = list(compress(self._loads, columns))
+        if covered and not in_mw and not any(load.s_mva for load in covered):
+            findings.warnings.append(
+                f"{profile.name} changes nothing: it multiplies the loads' power times their "
+                "scaling, which the network has at 0. Set those, or give the profile a unit."
             )
         for k, load in enumerate(self._loads):
             if columns[k] and (load.varies or ALL not in column):

@@ -18,6 +18,8 @@ from grid.sources.matlab import FIELDS, read_case
 from grid.sources.pandapower.net import Net
 
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
+_PV, _REFERENCE = 2, 3
+"""Bus types."""
 
 
 def read_matpower(path: Path) -> Net:
@@ -27,7 +29,7 @@ def read_matpower(path: Path) -> Net:
     notes: list[str] = []
     net = pp.create_empty_network(sn_mva=float(np.ravel(case["baseMVA"])[0]), add_stdtypes=False)
     _add_buses(net, case["bus"], notes)
-    _add_generators(net, case["gen"], case["bus"])
+    _add_generators(net, case["gen"], case["bus"], notes)
     _add_branches(net, case["branch"])
     if np.size(case.get("dcline", ())):
         notes.append("The case's DC lines are ignored, as in MATPOWER by default.")
@@ -89,18 +91,33 @@ def _add_buses(net: pp.pandapowerNet, bus: np.ndarray, notes: list[str]) -> None
         pp.create_shunts(net, number[has], q_mvar=-b[has], p_mw=g[has])
 
 
-def _add_generators(net: pp.pandapowerNet, gen: np.ndarray, bus: np.ndarray) -> None:
-    bus_row = dict(zip(bus[:, 0].astype(int), bus, strict=True))
-    held: dict[int, float] = {}
-    for row in gen[gen[:, 7] > 0]:
-        at, p, q = int(row[0]), row[1], row[2]
-        if bus_row[at][1] == 3:
-            if at not in held:
-                pp.create_ext_grid(net, at, held.setdefault(at, row[5]), bus_row[at][8])
-        elif bus_row[at][1] == 2:
-            pp.create_gen(net, at, p, held.setdefault(at, row[5]), name=f"gen{at}")
-        else:
+def _add_generators(
+    net: pp.pandapowerNet, gen: np.ndarray, bus: np.ndarray, notes: list[str]
+) -> None:
+    """By the rules of MATPOWER's bustypes.m and runpf.m."""
+    running = gen[gen[:, 7] > 0]
+    v_pu = {int(row[0]): row[5] for row in running}  # the last on a bus wins
+    kind = {int(row[0]): row[1] for row in bus if row[0] in v_pu and row[1] in (_PV, _REFERENCE)}
+    if kind and _REFERENCE not in kind.values():
+        first = next(iter(kind))
+        kind[first] = _REFERENCE
+        notes.append(
+            f"No reference bus has a generator in service. As in MATPOWER, bus {first}, the first "
+            "PV bus, takes its place."
+        )
+    if split := {int(row[0]): None for row in running if row[0] in kind and row[5] != v_pu[row[0]]}:
+        notes.append(
+            f"The generators at bus {listing(split)} differ in Vg. As in MATPOWER, the last holds."
+        )
+    degrees = dict(zip(bus[:, 0].astype(int), bus[:, 8], strict=True))
+    for number, p, q in running[:, :3]:
+        at = int(number)
+        if at not in kind:
             pp.create_sgen(net, at, p, q, name=f"gen{at}", type="generator")
+        elif kind[at] == _PV:
+            pp.create_gen(net, at, p, v_pu[at], name=f"gen{at}")
+        elif at not in net.ext_grid.bus.to_numpy():
+            pp.create_ext_grid(net, at, v_pu[at], degrees[at])
 
 
 def _add_branches(net: pp.pandapowerNet, branch: np.ndarray) -> None:

@@ -97,3 +97,30 @@ def test_a_short_row_is_refused_by_its_own_line(tmp_path):
     (tmp_path / "c.m").write_text("\r\n".join(lines), "utf-16", newline="")
     with pytest.raises(InputError, match=f"line {k + 1}: .* 12 cells, not 13"):
         load_net(tmp_path / "c.m")
+
+
+def three_buses(path, kinds, generators):
+    """A chain without load. Each generator is (bus, Vg, status)."""
+    bus = "; ".join(f"{k} {kind} 0 0 0 0 1 1 0 20" for k, kind in enumerate(kinds, 1))
+    gen = "; ".join(f"{at} 0 0 9 -9 {v_pu} 1 {on}" for at, v_pu, on in generators)
+    branch = "; ".join(f"{k} {k + 1} 0.01 0.1 0 0 0 0 0 0 1" for k in (1, 2))
+    path.write_text(
+        f"function mpc = chain\nmpc.version = '2';\nmpc.baseMVA = 1;\nmpc.bus = [{bus}];\n"
+        f"mpc.gen = [{gen}];\nmpc.branch = [{branch}];\n"
+    )
+    return cosim.run(uncontrolled(path, 2))
+
+
+def test_the_last_generator_in_service_sets_a_buss_voltage(tmp_path):
+    generators = [(1, 1.0, 1), (3, 1.01, 1), (1, 1.02, 1), (3, 1.03, 1), (3, 1.09, 0)]
+    result = three_buses(tmp_path / "chain.m", [3, 1, 2], generators)
+    close(result.bus_v_pu[[1, 3]].iloc[0], [1.02, 1.03], 1e-9)
+    assert "bus 1, 3 differ in Vg" in " ".join(result.summary["notes"])
+
+
+@pytest.mark.parametrize("first_kind", [1, 2, 3])
+def test_without_a_reference_the_first_pv_bus_takes_its_place(tmp_path, first_kind):
+    generators = [(3, 1.03, 1), (2, 1.01, 1), (1, 1.0, 0)]
+    result = three_buses(tmp_path / "chain.m", [first_kind, 2, 2], generators)
+    close(result.bus_v_pu.iloc[0], [1.01, 1.01, 1.03], 1e-9)
+    assert "bus 2, the first PV bus" in " ".join(result.summary["notes"])

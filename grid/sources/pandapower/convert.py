@@ -16,6 +16,7 @@ from grid.sources.pandapower.admittances import Admittances, has_facts
 from grid.sources.pandapower.controllers import attach_controllers
 from grid.sources.pandapower.elements import ASYMMETRIC, Elements, bus_laws
 from grid.sources.pandapower.equipment import Equipment
+from grid.sources.pandapower.left_out import ignored_taps, uncounted
 from grid.sources.pandapower.net import Net
 from grid.sources.pandapower.runpp import Runpp
 from grid.sources.pandapower.simbench_profiles import has_profiles, simbench_profile
@@ -35,6 +36,8 @@ def to_feeder(source: Net, phases: int | None = None) -> Feeder:
     except InputError as error:
         raise InputError(*(f"{source.name}: {problem}" for problem in error.problems)) from error
     attach_controllers(source, feeder)
+    feeder.notes += uncounted(source.net)
+    feeder.warnings += ignored_taps(source.net)
     feeder.warnings += [
         f"{source.name} is solved as balanced, since {text} Or set grid.phases = 1."
         for text in obstacles
@@ -93,7 +96,10 @@ def _balanced(source: Net) -> Feeder:
     feeder = _assemble(source, equipment, elements, 1)
     by_table = elements.by_table
     kept = [*by_table["motor"], *by_table["ward"], *by_table["xward"]]
-    kept += elements.holding_voltage(admittances.inner_points("xward"))
+    kept += [
+        *(plant for plant in by_table["gen"] if plant.in_service),
+        *elements.holding_voltage(admittances.inner_points("xward")),
+    ]
     feeder.others = [*by_table["storage"], *(e for t in ASYMMETRIC for e in by_table[t]), *kept]
     kept_mva = np.zeros(equipment.sites, complex)
     np.add.at(kept_mva, [element.bus for element in kept], [element.s_mva for element in kept])

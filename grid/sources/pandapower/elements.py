@@ -23,6 +23,7 @@ class Elements:
         self._source, self._net, self._conductors = source, source.net, conductors
         self._taken = {*source.element_names("load"), *source.element_names("sgen")}
         self.by_table = {table: self._elements(table, self._powers(table)) for table in _POWERS}
+        self.by_table["gen"] = [self._plant(row) for row in self._net.gen.itertuples()]
 
     def generators(self, table: str) -> list[Generator]:
         return [element for element in self.by_table[table] if isinstance(element, Generator)]
@@ -57,13 +58,16 @@ class Elements:
             return [Terminal(*at, math.sqrt(3), s) for at, s in zip(ends, powers, strict=True)]
         return [Terminal(bus * count + k, GROUND, 1.0, s) for k, s in enumerate(powers)]
 
+    def _plant(self, gen: Any) -> Element:
+        point = self._net.bus.index.get_loc(gen.bus)
+        plant = _holding(f"gen{gen.Index}", point, gen.p_mw * gen.scaling, gen.vm_pu)
+        plant.in_service = bool(gen.in_service)
+        return plant
+
     def holding_voltage(self, xward_points: np.ndarray) -> list[Element]:
-        """Generators, the ends of DC lines, and the inner sources of extended wards."""
+        """The ends of DC lines, and the inner sources of extended wards."""
         net, position = self._net, self._net.bus.index.get_loc
-        held = [
-            (f"gen{gen.Index}", position(gen.bus), gen.p_mw * gen.scaling, gen.vm_pu)
-            for gen in net.gen[net.gen.in_service.astype(bool)].itertuples()
-        ]
+        held = []
         for line in net.dcline[net.dcline.in_service.astype(bool)].itertuples():
             sent = abs(line.p_mw)
             powers = -sent, sent * (1 - line.loss_percent / 100) - line.loss_mw
@@ -72,10 +76,11 @@ class Elements:
             held.append((f"dcline{line.Index}", position(line.to_bus), at_to, line.vm_to_pu))
         for ward, point in zip(net.xward.itertuples(), xward_points.tolist(), strict=True):
             held += [(f"xward{ward.Index}", point, 0.0, ward.vm_pu)] * bool(ward.in_service)
-        return [
-            Element(name, point, [Terminal(point, GROUND, 1.0, complex(p), CONSTANT_POWER, v_pu)])
-            for name, point, p, v_pu in held
-        ]
+        return [_holding(*each) for each in held]
+
+
+def _holding(name: str, point: int, p_mw: float, v_pu: float) -> Element:
+    return Element(name, point, [Terminal(point, GROUND, 1.0, complex(p_mw), CONSTANT_POWER, v_pu)])
 
 
 def bus_laws(source: Net) -> dict[int, VoltageLaw]:

@@ -12,6 +12,7 @@ from grid.errors import InputError, listing
 from grid.model.branches import BranchList
 from grid.model.devices import Device, End, Setting, Source
 from grid.sources.pandapower.admittances import TAPPED, Admittances
+from grid.sources.pandapower.left_out import tap_lacks
 from grid.sources.pandapower.net import Net
 
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -222,11 +223,13 @@ def _tap_findings(tap: Any, name: object) -> tuple[str, str]:
     steps = [tap.tap_step_percent, tap.tap_step_degree]
     if pd.isna(tap.tap_side) or not (tabled or any(pd.notna(x) and x for x in steps)):
         return f"transformer {name} has no tap changer. Use slack_v_pu instead.", ""
-    if tabled or isinstance(tap.tap_changer_type, str):
+    row = tap._asdict()
+    if not (remedy := tap_lacks(row)):
         return "", ""
-    if tap.tap_pos != tap.tap_neutral or not tap.tap_step_percent > 0:
-        return (
-            f"pandapower ignores the tap of transformer {name}, since it has no "
-            'tap_changer_type. Set that to "Ratio" in the network.'
-        ), ""
-    return "", f"Transformer {name} is taken to have a ratio changer."
+    # At neutral, a type makes no difference to the network as it was saved.
+    lacks_only_type = pd.isna(tap.tap_changer_type) and not tap_lacks(
+        row | {"tap_changer_type": "Ratio"}
+    )
+    if lacks_only_type and tap.tap_pos == tap.tap_neutral and tap.tap_step_percent > 0:
+        return "", f"Transformer {name} is taken to have a ratio changer."
+    return f"pandapower ignores the tap of transformer {name}. In the network, set {remedy}.", ""

@@ -98,4 +98,7 @@ def read_simbench(code: str) -> Net:
     if code.lower() not in codes:
         raise InputError(f'SimBench has no grid "{code}". {suggestion(code, codes.values())}')
     with _reading(f"simbench:{code}", "Check that simbench suits this pandapower."):
-        return Net(f"simbench:{code}", simbench.get_simbench_net(codes[code.lower()]))
+        net = simbench.get_simbench_net(codes[code.lower()])
+        # SimBench's taps change the ratio. Its converter omits the type, so runpp ignores them.
+        net.trafo["tap_changer_type"] = net.trafo.tap_changer_type.astype(object).fillna("Ratio")
+        return Net(f"simbench:{code}", net)

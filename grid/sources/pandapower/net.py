@@ -108,13 +108,6 @@ class Net:
             net.controller = net.controller.iloc[:0]
         if net.gen.in_service.any():
             self.notes.append("Voltage-controlled generators hold their voltage without Q limits.")
-        trafo = net.trafo
-        off_neutral = (trafo.tap_pos.astype(float) - trafo.tap_neutral.astype(float)).abs() > 0
-        if len(idle := trafo.index[off_neutral & trafo.tap_changer_type.isna()]):
-            self.notes.append(
-                "As in runpp, a tap position is ignored where the transformer has no "
-                f"tap_changer_type: {listing(idle)}."
-            )
         options: dict[str, Any] = dict(net.get("user_pf_options") or {})
         net.user_pf_options = {key: options[key] for key in _MODEL_OPTIONS & set(options)}
         if ignored := sorted(set(options) - _MODEL_OPTIONS):

@@ -10,7 +10,8 @@ from grid.model.elements import Element, Follows, OwnProfile
 from grid.profiles.series import Profile
 from grid.profiles.timestamps import find_zone, parse_stamps
 
-_ELEMENT_TABLES = {"renewables": "sgen", "powerplants": "sgen"}
+_SHARED = dict.fromkeys(("renewables", "powerplants", "sgen", "gen"), "generation")
+"""Either kind of generator may follow either table of profiles."""
 
 
 def has_profiles(net: pp.pandapowerNet) -> bool:
@@ -20,11 +21,11 @@ def has_profiles(net: pp.pandapowerNet) -> bool:
 def simbench_profile(
     net: pp.pandapowerNet, elements: Mapping[str, Sequence[Element]]
 ) -> OwnProfile:
-    """``elements`` are those of the tables "load", "sgen" and "storage", row by row."""
+    """``elements`` are those of the tables "load", "sgen", "gen" and "storage", row by row."""
     tables = {kind: table for kind, table in net.profiles.items() if table.shape[1] > 1}
     frame = pd.concat(
         [
-            table.drop(columns="time").add_prefix(f"{_ELEMENT_TABLES.get(kind, kind)}/")
+            table.drop(columns="time").add_prefix(f"{_SHARED.get(kind, kind)}/")
             for kind, table in tables.items()
         ],
         axis=1,
@@ -34,11 +35,11 @@ def simbench_profile(
     time_s, origin, _ = parse_stamps(stamps, "SimBench row {}".format, "profiles", zone=zone)
     interval_s = float(time_s[1] - time_s[0])
     followers = {}
-    for table in ("load", "storage", "sgen"):
+    for table in ("load", "storage", "sgen", "gen"):
         for k, name in enumerate(net[table].get("profile", ())):
             if not isinstance(name, str):
                 continue
-            p_column = f"{table}/{name}" + ("_pload" if table == "load" else "")
+            p_column = f"{_SHARED.get(table, table)}/{name}" + ("_pload" if table == "load" else "")
             if p_column not in frame:
                 raise InputError(
                     f'{table} {net[table].index[k]} names an unknown profile "{name}".'
