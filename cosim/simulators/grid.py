@@ -1,5 +1,6 @@
 """The grid as a mosaik simulator."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,19 +9,25 @@ import numpy as np
 
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
+from cosim.reporting.words import printable
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare
+from cosim.tick.block import Block
 from cosim.tick.controller import checked_limit, checked_setpoint
 from cosim.tick.grid_port import GridPort
 from cosim.tick.inverter_simulator import creation_params
 from cosim.tick.plant import Answers, Plant
+
+_SCALES = {"load_scale": "load", "pv_scale": "inverter"}
+"""Each with the key by which an event narrows it to some elements."""
 
 
 class GridSimulator(GridPort):
     """A scenario's grid, profiles and events. The World's time resolution is its step.
 
     Each Connection's ``extra_info`` holds the parameters for its Inverter. Inputs to the Grid
-    (load_scale, pv_scale) and to a Connection (p_mw) replace the scenario's values.
+    (load_scale, pv_scale) and to a Connection (p_mw) replace the scenario's values, and
+    hold until the next. Read back, p_mw and q_mvar are what the inverter delivers.
     """
 
     def init(  # type: ignore[override]
@@ -33,7 +40,12 @@ class GridSimulator(GridPort):
             draft.tables.setdefault("control", {"agent": "none"})
             study = prepare(draft)
         Prediction(study).settle_auto()
-        self._plant = Plant(study)
+        for warning in dict.fromkeys(study.findings.warnings):
+            logging.getLogger("cosim").warning(printable(warning))
+        self._plant = Plant(study, self._keep)
+        self._scales: dict[str, float] = {}
+        self._p_mw: dict[int, float] = {}
+        self._limits: dict[str, dict[str, float]] = {}
         self.members = {inverter.name: k for k, inverter in enumerate(study.inverters)}
         self.answers = Answers.idle(len(self.members))
         return self.meta
@@ -49,23 +61,53 @@ class GridSimulator(GridPort):
         time_s = time * study.step_s
         if time >= study.steps and (study.timeline.sources or study.scenario.event):
             raise RunError(f"The scenario ends at t = {time_s:.10g} s. Lengthen its run.steps.")
-        stage, p_mw = study.timeline.stage_at(time), {}
         for eid, attrs in inputs.items():
             for attr, values in attrs.items():
                 if attr == "p_max_mw":
-                    limits = (checked_limit(limit, eid, time_s) for limit in values.values())
-                    self.answers.p_max_mw[self.members[eid]] = min(limits)
+                    limits = self._limits.setdefault(eid, {})
+                    limits |= {who: checked_limit(mw, eid, time_s) for who, mw in values.items()}
+                    self.answers.p_max_mw[self.members[eid]] = min(limits.values())
                     continue
                 value = _one_number(values, f"{eid}.{attr}", time_s)
                 if attr == "q_mvar":
                     self.answers.q_mvar[self.members[eid]] = checked_setpoint(value, eid, time_s)
                 elif attr == "p_mw":
-                    p_mw[self.members[eid]] = value
-                elif attr in ("load_scale", "pv_scale"):
-                    stage = replace(stage, **{attr: np.full_like(getattr(stage, attr), value)})
-        self._plant.open_block(stage, p_mw)
+                    self._p_mw[self.members[eid]] = value
+                elif attr in _SCALES:
+                    self._scales[attr] = value
+        stage = study.timeline.stage_at(time)
+        given = {attr: np.full_like(getattr(stage, attr), x) for attr, x in self._scales.items()}
+        self._plant.open_block(replace(stage, **given) if given else stage, self._p_mw)
         self.seen = self._plant.step(self.answers)
+        self._plant.flush()
         return time + 1
+
+    def _keep(self, block: Block) -> None:
+        self._last = block
+
+    def get_data(self, outputs: Any) -> Any:
+        data = super().get_data({eid: outputs[eid] for eid in outputs if eid != self._eid})
+        delivered = self._last.inverters
+        for name, own in data.items():
+            k = self.members[name]
+            limit_mw = self.answers.p_max_mw[k]
+            own["p_mw"] = float(delivered.p_mw[-1, k])
+            own["q_mvar"] = float(delivered.q_mvar[-1, k])
+            own["p_max_mw"] = limit_mw if limit_mw < math.inf else None
+        if self._eid in outputs:
+            data[self._eid] = {attr: self._scenarios(attr) for attr in _SCALES} | self._scales
+        return data
+
+    def _scenarios(self, scale: str) -> float:
+        """The scale under [grid], or that of the last event which set it for all."""
+        study = self._plant.study
+        now_s = (self._last.start + 1e-9) * study.step_s
+        value: float = getattr(study.scenario.grid, scale)
+        for event in sorted(study.scenario.event, key=lambda event: event.at_s or 0.0):
+            is_for_all = getattr(event, _SCALES[scale]) is None
+            if is_for_all and getattr(event, scale) is not None and (event.at_s or 0.0) <= now_s:
+                value = getattr(event, scale)
+        return value
 
 
 def _one_number(values: dict[str, Any], what: str, time_s: float) -> float:

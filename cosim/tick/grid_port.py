@@ -5,6 +5,7 @@ from typing import Any
 
 import mosaik_api_v3
 
+from cosim.errors import ScenarioError
 from cosim.tick.inverter_simulator import ANSWERED, OBSERVED
 from cosim.tick.plant import Answers, Seen
 
@@ -19,11 +20,14 @@ class GridPort(mosaik_api_v3.Simulator):
             "Connection": {"public": False, "params": [], "attrs": [*OBSERVED, *ANSWERED, "p_mw"]},
         }
         super().__init__({"type": "time-based", "models": models})
+        self._eid = ""
         self.members: dict[str, int] = {}
         self.answers = Answers([], [])
         self.seen = Seen([], [], [])
 
     def create(self, num: int, model: str, **params: Any) -> Any:
+        if num != 1 or self._eid:
+            raise ScenarioError("A simulator holds one Grid. Start another simulator for each.")
         self._eid = "Grid"
         while self._eid in self.members:
             self._eid += "_"

@@ -46,6 +46,7 @@ class InverterSimulator(mosaik_api_v3.Simulator):
         super().__init__({"type": "time-based", "models": {"Inverter": model}})
         self._plan, self._has_warned = plan, False
         self._controller: Controller | None = None
+        self._inputs: dict[str, Any] = {}
 
     def init(self, sid: str, time_resolution: float = 1.0) -> Any:  # type: ignore[override]
         self._sid, self._step_s = sid, float(time_resolution)
@@ -93,10 +94,10 @@ class InverterSimulator(mosaik_api_v3.Simulator):
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         controller = self._created()
+        self._inputs |= inputs.get("inverter", {})  # an event-based source sends only changes
         if time >= controller.due:
             try:
-                own = inputs["inverter"]
-                (v,), (low,), (high,) = (own[attr].values() for attr in OBSERVED)
+                (v,), (low,), (high,) = (self._inputs[attr].values() for attr in OBSERVED)
                 seen = float(v), float(low), float(high)
             except (KeyError, ValueError, TypeError):
                 what = f"it needs one number for each of {', '.join(OBSERVED)}. Connect them."

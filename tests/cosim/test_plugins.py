@@ -121,14 +121,14 @@ def test_a_served_agent_takes_no_code_from_the_socket(serve, tmp_path):
 
 
 FOREIGN = """
-import asyncio, sys
+import asyncio, json, sys
 import mosaik_api_v3 as api
 from mosaik_api_v3.connection import Channel
 
 class Droop(api.Simulator):
     def __init__(self):
-        attrs = ["v_pu", "q_min_mvar", "q_max_mvar", "q_mvar"]
-        super().__init__({"models": {"Inverter": {"public": True, "params": [], "attrs": attrs}}})
+        model = {"public": True, "params": [], **json.loads(sys.argv[1])}
+        super().__init__({"models": {"Inverter": model}})
     def create(self, num, model):
         return [{"eid": "x", "type": model}]
     def step(self, time, inputs, max_advance):
@@ -148,10 +148,30 @@ asyncio.run(main())
 """
 
 
-def test_any_mosaik_simulator_can_stand_in(spawn):
-    host = f"tcp://127.0.0.1:{int(spawn('-c', FOREIGN).stdout.readline())}"
+OBSERVED = ["v_pu", "q_min_mvar", "q_max_mvar"]
+
+
+def with_stand_in(spawn, model):
+    host = f"tcp://127.0.0.1:{int(spawn('-c', FOREIGN, json.dumps(model)).stdout.readline())}"
     own = [{"name": "pv2", "host": host, "control": {"agent": "remote"}}]
-    scenario = sce42("none", 6, engine="mosaik", tables={"inverter": own})
+    return sce42("none", 6, engine="mosaik", tables={"inverter": own})
+
+
+def test_a_stand_in_must_give_q(spawn):
+    with pytest.raises(cosim.RunError, match="and gives q_mvar"):
+        cosim.run(with_stand_in(spawn, {"attrs": [], "any_inputs": True}))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"attrs": [*OBSERVED, "q_mvar"]},
+        {"attrs": ["q_mvar"], "any_inputs": True},
+        {"non-trigger": OBSERVED, "persistent": ["q_mvar"]},
+    ],
+)
+def test_any_mosaik_simulator_can_stand_in(spawn, model):
+    scenario = with_stand_in(spawn, model)
     result = cosim.run(scenario)
     close(result.q_mvar.pv2.iloc[1:], 5 * (1 - result.v_pu.pv2.to_numpy()[:-1]), 1e-12)
     with pytest.raises(cosim.RunError, match=r"t = 6 s: .* returned None"):

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from mosaik.async_scenario import parse_attrs
 from mosaik.proxies import BaseProxy, extract_version
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
@@ -75,15 +76,19 @@ class _Proxy(BaseProxy):
     async def init(self, sid: str, **params: Any) -> list[int]:
         self._meta = await self.send(["init", [sid], params])
         try:
-            missing = {*OBSERVED, "q_mvar"} - set(self._meta["models"]["Inverter"]["attrs"])
+            held, triggers, lasting, passing = parse_attrs(
+                self._meta["models"]["Inverter"], self._meta["type"]
+            )
+            takes = all(attr in held or attr in triggers for attr in OBSERVED)
+            gives = "q_mvar" in lasting or "q_mvar" in passing
             version = extract_version(self._meta)
-            usable = not missing and version[0] == 3 and self._meta["type"] != "event-based"
+            usable = takes and gives and version[0] == 3 and self._meta["type"] != "event-based"
         except (KeyError, TypeError, ValueError, AttributeError):
             usable = False
         if not usable:
             raise self._fault(
                 f"the simulator at {self._inverter.host} must be time-based, of API version 3, "
-                f'with a model "Inverter" that has {", ".join(OBSERVED)} and q_mvar.'
+                f'with a model "Inverter" that takes {", ".join(OBSERVED)} and gives q_mvar.'
             )
         return version
 
@@ -146,7 +151,8 @@ class _Proxy(BaseProxy):
                 (self._inverter.name, self._time_s or 0.0),
             )
             limit = checked_limit(own.get("p_max_mw"), *at)
-            return {eid: {"q_mvar": checked_setpoint(own.get("q_mvar"), *at), "p_max_mw": limit}}
+            checked = {"q_mvar": checked_setpoint(own.get("q_mvar"), *at), "p_max_mw": limit}
+            return {eid: {attr: checked[attr] for attr in args[0][eid]}}
         return answer
 
     async def stop(self) -> None:
