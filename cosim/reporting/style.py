@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from cosim.reporting.fonts import find_letters
 from cosim.reporting.words import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -50,6 +51,7 @@ def short(name: object, most: int = 28) -> str:
 
 @styled()
 def save(figure: Figure, path: Path) -> None:
+    find_letters(figure)
     figure.savefig(path, dpi=200)
 
 

@@ -20,9 +20,12 @@ class Result(Record):
         """v and q over time, as a pyplot figure."""
         from matplotlib import pyplot
 
+        from cosim.reporting.fonts import find_letters
         from cosim.reporting.over_time import over_time
 
-        return over_time([self], figure=pyplot.figure(layout="constrained"))
+        figure = over_time([self], figure=pyplot.figure(layout="constrained"))
+        find_letters(figure)
+        return figure
 
     def __repr__(self) -> str:
         return run_text(self.summary)

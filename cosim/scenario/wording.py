@@ -34,6 +34,14 @@ def expectation(error: Mapping[str, Any]) -> str:
     """What a value should be, as words to follow "should be"."""
     if error["type"] in ("model_type", "dict_type"):
         return "a table of keys"
+    if error["type"] == "string_too_short":
+        return "a name of one character or more"
+    if error["type"] in ("too_short", "too_long"):
+        ends = {"min_length": "least", "max_length": "most"}
+        (end,) = (
+            f"at {word} {error['ctx'][key]}" for key, word in ends.items() if key in error["ctx"]
+        )
+        return f"a list of {end}"
     text = re.sub(r"^(Input |Value error, |String )(should (be )?)?", "", error["msg"])
     text = re.sub(r", (unable to|got a) .*", "", text).replace("valid ", "").replace("'", '"')
     return text.replace("a integer", "a whole number").replace("a boolean", "true or false")

@@ -1,6 +1,7 @@
 """Which inverters a scenario has: adopted, on rooftops, in its table, and its own entries."""
 
 import hashlib
+from collections import Counter
 from dataclasses import dataclass, field
 
 from cosim.scenario import model
@@ -44,19 +45,25 @@ def gather_entries(
 ) -> dict[str, Entry]:
     """By name. A row of the table overrides the first two kinds, and an [[inverter]] any."""
     entries = {g.name: Entry("fleet", generator=g) for g in _adopted(scenario, feeder, findings)}
+    added = Counter({"fleet.adopt": len(entries)})
     if scenario.fleet.rooftops and not findings.was_invalid("fleet", "rooftops"):
         with findings.under("fleet.rooftops"):
             entries |= _rooftops(scenario.fleet.rooftops, scenario.run.seed, feeder)
+    added["fleet.rooftops"] = len(entries) - added.total()
     if scenario.fleet.file is not None:
         with findings.under("fleet.file"):
             _add_named(entries, read_fleet_file(scenario, feeder, findings), feeder, findings)
+    added["fleet.file"] = len(entries) - added.total()
     own = [(f"inverter[{k + 1}]", keys) for k, keys in enumerate(scenario.inverter)]
     _add_named(entries, own, feeder, findings)
+    added["inverter"] = len(entries) - added.total()
     if len(entries) > limits.INVERTERS:
-        raise InputError(
-            f"{len(entries):,} inverters are more than the limit of {limits.INVERTERS:,}. "
-            "Adopt fewer in fleet.adopt, or add fewer."
+        ((key, count),) = added.most_common(1)
+        findings.problems.append(
+            f"{key}: {len(entries):,} inverters are more than the limit of {limits.INVERTERS:,}, "
+            f"and {count:,} of them come from here. Use fewer."
         )
+        return {}
     return entries
 
 
