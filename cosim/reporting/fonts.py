@@ -24,7 +24,7 @@ def find_letters(figure: Figure) -> None:
     for text in texts if families else ():
         text.set_fontfamily([*text.get_fontfamily(), *families])
     if missing:
-        figure.suptitle(_NO_FONT, x=0.99, ha="right", fontsize="small")
+        figure.suptitle(f"{figure.get_suptitle()}\n{_NO_FONT}".strip(), fontsize="small")
 
 
 @cache

@@ -4,7 +4,7 @@ from typing import Any
 
 NOT_FINISHED = "The run has not finished."
 """The error in the summary that a run writes as it starts."""
-NO_TOTALS = "The run was killed, or still goes on. Its traces so far open, but it has no totals."
+NO_TOTALS = "The run was killed, could not write, or still goes on. It has traces, but no totals."
 
 
 def was_killed(summary: dict[str, Any]) -> bool:

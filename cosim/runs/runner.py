@@ -74,7 +74,10 @@ def run(
         try:
             return ready.execute(progress)
         except OSError as error:
-            raise not_written(folder, error, "run it again with --overwrite") from error
+            aside = folder / replacing.UNFINISHED
+            place = aside if aside.exists() else folder
+            then = f"run it again with --overwrite. The rows that were written are in {place}"
+            raise not_written(folder, error, then) from error
 
 
 class Run:
