@@ -18,6 +18,7 @@ BENCHMARKS = (
     "long_profile",
     "verdicts",
     "hunting",
+    "design",
     "paper",
     "public_feeders",
     "inverter_controls",

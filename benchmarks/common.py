@@ -76,3 +76,9 @@ def public_feeder(name: str) -> Path:
     if not (folder := os.environ.get("OPENDSS_FEEDERS")):
         raise MissingInputError("set OPENDSS_FEEDERS to the folder of the public feeders")
     return Path(folder, PUBLIC_FEEDERS[name])
+
+
+def public_profile(name: str) -> Path:
+    if not (folder := os.environ.get("PUBLIC_PROFILES")):
+        raise MissingInputError("set PUBLIC_PROFILES to the folder of the public profiles")
+    return Path(folder, name)

@@ -1,13 +1,11 @@
 """Hunting under clouds: loops that hunt in still weather, and damped ones, with delays."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import cosim
 from agents import D3, Observation
-from benchmarks.common import Figure, MissingInputError
+from benchmarks.common import Figure, public_profile
 from benchmarks.verdicts import hunts
 
 DELAYS_S = (0, 1, 2, 5, 10)
@@ -51,10 +49,8 @@ def share_hunting(scenario: dict[str, Any], **run: Any) -> float:
 
 def clouds() -> dict[str, tuple[dict[str, Any], Any]]:
     """Each profile, and where its cloudy hour starts."""
-    if not (folder := os.environ.get("PUBLIC_PROFILES")):
-        raise MissingInputError("set PUBLIC_PROFILES to the folder of the public profiles")
-    minutes = {"file": Path(folder, "irradiance_1min_midc.csv"), "column": "Global PSP [W/m^2]"}
-    seconds = {"file": Path(folder, "pv_1s_cloudy_day.csv"), "step_s": 1}
+    minutes = {"file": public_profile("irradiance_1min_midc.csv"), "column": "Global PSP [W/m^2]"}
+    seconds = {"file": public_profile("pv_1s_cloudy_day.csv"), "step_s": 1}
     return {
         "seconds": (seconds | {"scale": "peak"}, 43_200),
         "minutes, held": (minutes | {"scale": "peak"}, "12:00"),

@@ -14,10 +14,6 @@ OWN_CYCLES = 3
 """How far back its own moves count. A delayed loop takes two to four cycles to swing."""
 LASTING = 0.5
 """The swing goes on if the model has this much of it left after as long again."""
-UNEXPLAINED = 3.0
-"""It also does if control moves the voltage this many times as far as the weather does, and the
-window's last third swings as much as its first. No linear model fits every swing."""
-_STEADY = 0.9
 
 
 def goes_on(history: History, column: int, cycle: int) -> bool:
@@ -25,10 +21,7 @@ def goes_on(history: History, column: int, cycle: int) -> bool:
     own, k = history.own, column % history.v_pu.shape[1]
     signal = np.c_[own.q_mvar, history.curtailed_mw][:, column]
     weather_pu = np.nan_to_num(history.v_uncontrolled_pu[:, k] + own.noise_pu[:, k])
-    control_pu = np.nan_to_num(history.v_pu[:, k] - history.v_uncontrolled_pu[:, k])
-    first, _, last = (to_and_fro(third) for third in np.array_split(signal, 3))
-    if _travel(control_pu) > UNEXPLAINED * _travel(weather_pu) and last >= _STEADY * first > 0:
-        return True
+    last = to_and_fro(signal[-len(signal) // 3 :])
     moves, order = np.diff(signal), min(OWN_CYCLES * cycle, len(signal) // 6)
     if order < 1:
         return False
@@ -43,7 +36,3 @@ def goes_on(history: History, column: int, cycle: int) -> bool:
     with np.errstate(all="ignore"):
         held = lfilter([1], poles, 0 * moves, zi=lfiltic([1], poles, moves[::-1]))[0].cumsum()
         return bool(to_and_fro(held[-len(held) // 3 :]) >= LASTING * last > 0)
-
-
-def _travel(series: np.ndarray) -> float:
-    return float(np.abs(np.diff(series)).sum())

@@ -12,7 +12,6 @@ from cosim.errors import RunError, ScenarioError
 from cosim.reporting.words import printable
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare
-from cosim.tick.block import Block
 from cosim.tick.controller import checked_limit, checked_setpoint
 from cosim.tick.grid_port import GridPort
 from cosim.tick.inverter_simulator import creation_params
@@ -39,10 +38,10 @@ class GridSimulator(GridPort):
         except ScenarioError:  # the World's own simulators may be the only agents
             draft.tables.setdefault("control", {"agent": "none"})
             study = prepare(draft)
-        Prediction(study).settle_auto()
+        Prediction(study, any_headroom=True).settle_auto()
         for warning in dict.fromkeys(study.findings.warnings):
             logging.getLogger("cosim").warning(printable(warning))
-        self._plant = Plant(study, self._keep)
+        self._plant = Plant(study)
         self._scales: dict[str, float] = {}
         self._p_mw: dict[int, float] = {}
         self._limits: dict[str, dict[str, float]] = {}
@@ -79,15 +78,11 @@ class GridSimulator(GridPort):
         given = {attr: np.full_like(getattr(stage, attr), x) for attr, x in self._scales.items()}
         self._plant.open_block(replace(stage, **given) if given else stage, self._p_mw)
         self.seen = self._plant.step(self.answers)
-        self._plant.flush()
         return time + 1
-
-    def _keep(self, block: Block) -> None:
-        self._last = block
 
     def get_data(self, outputs: Any) -> Any:
         data = super().get_data({eid: outputs[eid] for eid in outputs if eid != self._eid})
-        delivered = self._last.inverters
+        delivered = self._plant.controlled.inverters
         for name, own in data.items():
             k = self.members[name]
             limit_mw = self.answers.p_max_mw[k]
@@ -101,7 +96,7 @@ class GridSimulator(GridPort):
     def _scenarios(self, scale: str) -> float:
         """The scale under [grid], or that of the last event which set it for all."""
         study = self._plant.study
-        now_s = (self._last.start + 1e-9) * study.step_s
+        now_s = (self._plant.tick - 1 + 1e-9) * study.step_s
         value: float = getattr(study.scenario.grid, scale)
         for event in sorted(study.scenario.event, key=lambda event: event.at_s or 0.0):
             is_for_all = getattr(event, _SCALES[scale]) is None

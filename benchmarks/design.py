@@ -1,0 +1,71 @@
+"""Designed settings beside category B, on a day, a year, a street and a utility's feeder."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cosim
+from benchmarks.common import Figure, public_feeder, public_profile, timed
+
+YEAR = {
+    "grid": {"source": "simbench:1-MV-rural--2-sw"},
+    "control": {"agent": "ieee1547"},
+    "profiles": {"simbench": True},
+    "run": {"duration_s": 366 * 86400 - 3600, "engine": "direct"},
+}
+OUTSIDE, ENERGY = "time_outside_limits_s", "reactive_energy_mvarh"
+
+
+def beside_b(what: str, summary: dict[str, Any], key: str, at_most: float) -> Figure:
+    rows = list(summary["comparison"].values())[-1]
+    own, designed, bound = (rows[name] and rows[name][key] for name in ("own", "designed", "bound"))
+    detail = (
+        f"{designed:.4g} against {own:.4g}; the bound is {bound or 0:.4g}; {summary['verdict']}"
+    )
+    return Figure(f"{what}: {key} over category B's", designed / own, detail, at_most=at_most)
+
+
+def day() -> Iterator[Figure]:
+    summary = cosim.design("cloudy_day", overrides={"grid.load_scale": 1.1}).summary
+    late_s = summary["comparison"]["fitted"]["designed"]["time_outside_after_start_s"]
+    yield Figure("cloudy_day: seconds outside after the first minute", late_s, at_most=0)
+    yield beside_b("cloudy_day", summary, ENERGY, 1)
+
+
+def year() -> Iterator[Figure]:
+    elapsed_s, strict = timed(lambda: cosim.design(YEAR).summary)
+    yield beside_b("SimBench, unseen weeks", strict, OUTSIDE, 0.1)
+    yield Figure("seconds for the design, with its three runs of the year", elapsed_s)
+    own = strict["comparison"]["fitted"]["own"]
+    lenient = cosim.design(YEAR, allow_outside=own[OUTSIDE] / own["time_s"]).summary
+    yield beside_b("allowed B's time outside", lenient, OUTSIDE, 1.05)
+    yield beside_b("allowed B's time outside", lenient, ENERGY, 0.6)
+
+
+def street() -> Iterator[Figure]:
+    keys = {"fleet.rooftops.share": 1.0, "grid.slack_v_pu": 1.03, "run.start": "08:00"}
+    summary = cosim.design(
+        "european_lv", overrides=keys | {"run.duration_s": 8 * 3600, "run.step_s": 2}
+    ).summary
+    yield beside_b("European LV", summary, OUTSIDE, 0.5)
+
+
+def j1_under_clouds(steps: int) -> dict[str, Any]:
+    """With 500 inverters: its own 13, and rooftops."""
+    sun = {"file": public_profile("pv_1s_cloudy_day.csv"), "step_s": 1, "scale": "peak"}
+    return {
+        "grid": {"source": public_feeder("J1")},
+        "fleet": {"rooftops": {"share": 487 / 1385, "p_mw": 0.005}},
+        "control": {"agent": "ieee1547"},
+        "profiles": {"pv": sun},
+        "run": {"start": "12:00", "steps": steps, "engine": "direct"},
+    }
+
+
+def utility() -> Iterator[Figure]:
+    summary = cosim.design(j1_under_clouds(3600), overrides={"grid.load_scale": 0.5}).summary
+    yield beside_b("J1", summary, OUTSIDE, 0.5)
+
+
+def measure() -> Iterator[Figure]:
+    for part in (day, street, year, utility):
+        yield from part()
