@@ -8,6 +8,8 @@ from typing import Any
 from agents import Ieee1547
 from cosim.study.fleet import Inverter
 from grid.model.capability import STANDARD_Q
+from grid.model.connections import rated_volts
+from grid.model.feeder import Feeder
 
 _VA_PER_MVA = 1e6
 _RESERVED = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")
@@ -28,7 +30,7 @@ def plain_names(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def settings_file(inverter: Inverter, agent: Ieee1547) -> str:
+def settings_file(feeder: Feeder, inverter: Inverter, agent: Ieee1547) -> str:
     rating_va = round(inverter.s_mva * _VA_PER_MVA)
     most_q = max(STANDARD_Q, *(abs(q) for _, q in agent.points))
     rows: dict[str, Any] = {
@@ -39,7 +41,10 @@ def settings_file(inverter: Inverter, agent: Ieee1547) -> str:
     rows |= dict.fromkeys(
         ("NP_Q_MAX_INJ", "NP_Q_MAX_ABS"), min(math.floor(most_q * rating_va) + 1, rating_va)
     )
-    rows["NP_NORMAL_OP_CAT"] = "CAT_B"
+    rows["NP_NORMAL_OP_CAT"], rows["NP_AC_V_NOM"] = (
+        "CAT_B",
+        round(rated_volts(feeder, inverter.terminals), 1),
+    )
     settings = {
         "QV_MODE_ENABLE": _enabled(agent.enabled),
         "QV_VREF": agent.v_nom_pu,

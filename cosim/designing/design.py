@@ -13,7 +13,7 @@ import pandas as pd
 from cosim.analysis.prediction import Prediction
 from cosim.designing import comparison, folder
 from cosim.designing.candidates import Candidate
-from cosim.designing.confirming import Confirmation
+from cosim.designing.confirming import Confirmation, Totals
 from cosim.designing.curves import CATEGORY_B, bounds_of
 from cosim.designing.holding_out import later_start, split_of
 from cosim.designing.remedies import remedies
@@ -30,6 +30,7 @@ from cosim.study.prepare import Study, prepare
 from grid.errors import PowerFlowError, suggestion
 
 COARSE_STEP_S = 15.0
+MOSTLY = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -183,8 +184,9 @@ def _on_later_days(
 
 def _price_of_being_local(run: Confirmation) -> str:
     study, buses = run.study, run.study.feeder.buses
-    if not run.breaches:
-        return "That is on days that the fit did not see. Fit on all with --hold-out none."
+    seen, unseen = (Totals(*part).late_outside for part in run.controlled)
+    if not run.breaches or unseen > MOSTLY * seen:
+        return "That is mostly on days that the fit did not see. Fit on all with --hold-out none."
     tick, _, _, v = run.breaches[0]
     gauge = int(np.nanargmax(excess_pu(study, v.T)))
     return (

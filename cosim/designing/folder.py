@@ -15,7 +15,7 @@ from cosim.designing.settings_table import standard_agents
 from cosim.errors import ScenarioError
 from cosim.reporting.design_page import design_page
 from cosim.results.spreadsheet import write_csv
-from cosim.scenario.saving import to_toml
+from cosim.scenario.saving import save_objects, to_toml
 
 SUMMARY = "design.json"
 LONGEST_STEP = 0.3
@@ -62,8 +62,12 @@ def _write_files(
         "inverter_controls.dss": control_script(chosen.study, agents, step),
         "design.html": design_page(summary, settings),
     }
-    texts |= {f"der_settings/{names[i.name]}.csv": settings_file(i, agent) for i, agent in agents}
+    texts |= {
+        f"der_settings/{names[i.name]}.csv": settings_file(chosen.study.feeder, i, agent)
+        for i, agent in agents
+    }
     (folder / "der_settings").mkdir()
+    save_objects(chosen.tables, folder)
     for name, text in texts.items():
         (folder / name).write_text(text, "utf-8")
     files = [f"der_settings/{names[name]}.csv" for name in settings.index]

@@ -8,7 +8,9 @@ from agents import Ieee1547
 from cosim.designing.der_files import plain_names
 from cosim.study.fleet import Inverter
 from cosim.study.prepare import Study
+from grid.model.connections import rated_volts
 from grid.model.elements import GROUND
+from grid.sources.opendss.files import is_opendss
 
 _KILO = 1e3
 _ENDS_PU = 0.5, 1.5
@@ -17,9 +19,9 @@ _TOLERANCES = "voltagechangetolerance=1e-6 varchangetolerance=1e-5 activepchange
 
 def control_script(study: Study, agents: Sequence[tuple[Inverter, Ieee1547]], step: float) -> str:
     """``step`` is a share of the way that OpenDSS may go in each of its control iterations."""
-    feeder, names = study.feeder, plain_names(inverter.name for inverter, _ in agents)
+    names = plain_names(inverter.name for inverter, _ in agents)
     lines = ["! Volt/VAR settings by voltvar-cosim. Redirect to this file after the feeder's own."]
-    if feeder.buses.base_volts is None:
+    if not is_opendss(study.scenario.grid.source):
         lines.append(
             "! Each InvControl expects a PVSystem of its own name, with kvarMax equal to kVA."
         )
@@ -80,14 +82,14 @@ def _curve(name: str, v: np.ndarray, y: np.ndarray) -> str:
 def _connection(study: Study, inverter: Inverter) -> tuple[str, str]:
     """A PVSystem's; and what its control must watch, where that is not the voltage to ground."""
     buses, terminals = study.feeder.buses, inverter.terminals
-    if buses.base_volts is None:
+    if not is_opendss(study.scenario.grid.source):
         return "", ""
     label, node = buses.labels[inverter.bus], np.append(buses.phase_of_point, 0)
     volts = buses.base_volts[terminals[0].start] * terminals[0].rated_pu
     starts, backs = node[[[t.start for t in terminals], [t.end for t in terminals]]].tolist()
     is_delta = len(set(backs)) > 1
     nodes = ".".join(map(str, starts + ([] if is_delta else backs[:1])))
-    kv = volts / _KILO * (np.sqrt(3) if len(terminals) > 1 and not is_delta else 1)
+    kv = rated_volts(study.feeder, terminals) / _KILO
     connection = f'phases={len(terminals)} bus1="{label}.{nodes}" kV={kv:.10g}'
     connection += " conn=delta" if is_delta else " conn=wye"
     if all(terminal.end == GROUND for terminal in terminals):

@@ -31,6 +31,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.2,
     "pdf.fonttype": 42,
     "svg.fonttype": "none",
+    "svg.hashsalt": "cosim",
     "text.parse_math": False,
     "text.usetex": False,
 }

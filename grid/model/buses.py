@@ -46,9 +46,9 @@ class Buses:
     """The three points of each three-phase bus."""
     rated_across: Callable[[int, int], float]
     """The nominal voltage between two points of a bus, or a point and the ground, over its base."""
+    base_volts: np.ndarray
+    """By point, to ground."""
     coordinates: np.ndarray | None = None
-    base_volts: np.ndarray | None = None
-    """By point, for a feeder from OpenDSS."""
     latent: frozenset[int] = frozenset()
     """The buses that only a disabled line leads to. They are reported once they have supply."""
 

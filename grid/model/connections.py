@@ -1,5 +1,6 @@
 """From "bus 34, phases ab" or "675.1" to the terminals of an inverter."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -84,3 +85,12 @@ def _in_phases(feeder: Feeder, bus: int, nodes: list[int]) -> list[Terminal]:
     else:
         ends = [pair for pair in service if pair[0] in live]
     return like(feeder, [Terminal(*pair) for pair in ends])
+
+
+def rated_volts(feeder: Feeder, terminals: Sequence[Terminal]) -> float:
+    """As a nameplate has it: across a single terminal, and else between two phases."""
+    first = terminals[0]
+    is_star = feeder.balanced or (len(terminals) > 1 and first.end == terminals[1].end)
+    return float(
+        feeder.buses.base_volts[first.start] * first.rated_pu * (math.sqrt(3) if is_star else 1)
+    )

@@ -121,3 +121,18 @@ def test_a_second_grid_is_sent_to_another_simulator(world):
 def test_the_scenarios_warnings_are_shown(world, caplog):
     start_grid(world, sce42(grid={"pv_scale": 1}))
     assert "No reactive headroom" in caplog.text
+
+
+def test_auto_is_safe_for_any_sun(world):
+    """At the scenario's own full sun, no inverter has any headroom."""
+    grid = start_grid(world, sce42(alpha=60, grid={"pv_scale": 1})).Grid()
+    gamma = grid.children[0].extra_info["params"]["gamma"]
+    summary = cosim.run(sce42(steps=200, alpha=60, gamma=gamma, grid={"pv_scale": 0.3})).summary
+    assert summary["status"] == "converged"
+
+
+def test_a_delay_is_kept_beyond_the_scenarios_own_length(world):
+    scenario = sce42("none", 2, tables={"fleet": {"delay_s": 3}})
+    pv2 = start_grid(world, scenario).Grid().children[0]
+    send(world, 0.1, 0, pv2, "q_mvar")
+    assert watch(world, (pv2, "q_mvar"))["q_mvar"] == [0, 0, 0, 0.1, 0.1]

@@ -48,7 +48,8 @@ def test_the_cloudy_day(tmp_path):
 
 def test_a_users_world_fed_by_mosaik_csv_equals_our_own_run(tmp_path):
     v = own_world.study(tmp_path)
-    gamma = cosim.run(own_world.SCENARIO).inverters.gamma.iloc[0]
+    night = {"event": [{"at_s": 0.5, "pv_scale": 0}], "run.steps": 2}
+    gamma = cosim.run(own_world.SCENARIO, overrides=night).inverters.gamma.iloc[0]
     events = [{"at_s": 20, "pv_scale": 0.2}, {"at_s": 40, "pv_scale": 0.7}]
     keys = {"event": events, "control.gamma": gamma, "run.steps": 60}
     close(v, cosim.run(own_world.SCENARIO, overrides=keys).v_pu[v.columns], 1e-9)

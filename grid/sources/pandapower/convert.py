@@ -139,6 +139,11 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         phases=gauges,
         service=gauges,
         rated_across=lambda start, end: 1.0 if end == GROUND else math.sqrt(3),
+        base_volts=np.repeat(
+            np.append(net.bus.vn_kv.to_numpy(float), np.nan)[bus_of_site], conductors
+        )
+        * 1e3
+        / math.sqrt(3),
         triples=points if conductors == 3 else np.zeros((0, 3), int),
     )
     own = {"simbench": partial(simbench_profile, net, elements.by_table)}
