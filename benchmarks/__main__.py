@@ -13,6 +13,8 @@ BENCHMARKS = (
     "small_grid",
     "many_inverters",
     "day",
+    "feeder_day",
+    "year",
     "large_grid",
     "memory",
     "long_profile",

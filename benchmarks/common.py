@@ -61,9 +61,9 @@ def our_tick(scenario: dict[str, Any], **overrides: Any) -> tuple[float, cosim.R
     return result.summary["elapsed_s"] / (result.summary["steps"] - 1), result
 
 
-def network(source: str, pv_scale: float = 1.0) -> Any:
+def network(source: str, pv_scale: float = 1.0, options: Any = None) -> Any:
     """A copy for a peer."""
-    net = copy.deepcopy(load_net(source).net)
+    net = copy.deepcopy(load_net(source, options).net)
     net.sgen.p_mw *= pv_scale
     return net
 
@@ -82,3 +82,10 @@ def public_profile(name: str) -> Path:
     if not (folder := os.environ.get("PUBLIC_PROFILES")):
         raise MissingInputError("set PUBLIC_PROFILES to the folder of the public profiles")
     return Path(folder, name)
+
+
+def moving(result: cosim.Result) -> Figure:
+    """A grid that stands still is no work."""
+    return Figure(
+        "p.u. by which the voltages move", float(np.ptp(result.v_pu, axis=0).max()), at_least=1e-3
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import cosim
-from benchmarks.common import Figure, agreement, network, speed_up, timed
+from benchmarks.common import Figure, agreement, moving, network, speed_up, timed
 
 STEPS = 86_400
 # Slow beside the 5 s response time, so that a peer that iterates to rest gives the same answer.
@@ -91,8 +91,10 @@ def der_controller(steps: int) -> tuple[float, Any]:
 
 
 def measure() -> Iterator[Figure]:
-    v = ours().v_pu.to_numpy()  # also compiles
-    for name, tolerance, target in (("its default", 1e-4, -np.inf), ("our", 1e-10, 5)):
+    first = ours()  # also compiles
+    v = first.v_pu.to_numpy()
+    yield moving(first)
+    for name, tolerance, target in (("our", 1e-10, -np.inf), ("its default", 1e-4, 8)):
         rounds = [(opendss(tolerance), timed(ours)[0]) for _ in range(3)]
         ours_s = median(own for _, own in rounds) / STEPS
         theirs_s = median(seconds for (seconds, _), _ in rounds) / STEPS

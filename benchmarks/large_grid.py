@@ -7,7 +7,16 @@ import numpy as np
 import pandapower as pp
 
 import cosim
-from benchmarks.common import LARGE_GRID, Figure, agreement, network, our_tick, speed_up, timed
+from benchmarks.common import (
+    LARGE_GRID,
+    Figure,
+    agreement,
+    moving,
+    network,
+    our_tick,
+    speed_up,
+    timed,
+)
 
 STEPS, PEER_STEPS = 600, 40
 
@@ -38,13 +47,13 @@ def recycled_runpp(source: str, result: cosim.Result) -> tuple[float, np.ndarray
     return seconds / PEER_STEPS, v
 
 
-def power_grid_model(source: str, result: cosim.Result) -> tuple[float, np.ndarray]:
+def power_grid_model(source: str, options: Any, result: cosim.Result) -> tuple[float, np.ndarray]:
     import structlog
     from power_grid_model import PowerGridModel, initialize_array
     from power_grid_model_io.converters import PandaPowerConverter
 
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(50))
-    net = network(source)
+    net = network(source, options=options)
     net.sgen["scaling"] = 1.0
     net.ext_grid["s_sc_max_mva"] = 1e12  # its source has an impedance, and pandapower's has none
     if len(storage := net.storage):  # which it cannot convert, but which is only a load here
@@ -78,6 +87,7 @@ def power_grid_model(source: str, result: cosim.Result) -> tuple[float, np.ndarr
 
 def measure() -> Iterator[Figure]:
     ours_s, result = our_tick(scenario(LARGE_GRID))
+    yield moving(result)
     theirs_s, v = recycled_runpp(LARGE_GRID, result)
     yield speed_up("a recycled runpp", theirs_s, ours_s, at_least=8)
     yield agreement("runpp", v, result.bus_v_pu.iloc[:PEER_STEPS], 1e-7)
@@ -89,9 +99,11 @@ def measure() -> Iterator[Figure]:
         yield Figure(f"seconds to analyse {name}", seconds, detail, at_most=10)
 
     for source in ("sce42", "pandapower:mv_oberrhein", LARGE_GRID):
-        ours_s, result = our_tick(scenario(source))
+        options = {"scenario": "generation"} if "oberrhein" in source else None  # else it has no PV
+        ours_s, result = our_tick(scenario(source), **{"grid.options": options})
+        yield moving(result)
         try:
-            theirs_s, v = power_grid_model(source, result)
+            theirs_s, v = power_grid_model(source, options, result)
         except (NotImplementedError, KeyError, RuntimeError) as error:
             print(f"       power-grid-model cannot convert {source}: {error}")
             continue

@@ -5,7 +5,7 @@ from statistics import median
 from typing import Any
 from unittest import mock
 
-from benchmarks.common import LARGE_GRID, Figure, agreement, our_tick, speed_up
+from benchmarks.common import LARGE_GRID, Figure, agreement, moving, our_tick, speed_up
 
 
 def fleet(count: int) -> dict[str, Any]:
@@ -32,3 +32,4 @@ def measure() -> Iterator[Figure]:
         theirs, single = our_tick(scenario, **{"run.steps": 4})
     yield speed_up("956 simulators in one World", theirs, ours, at_least=20)
     yield agreement("one World", single.v_pu, spread.v_pu.iloc[:4], 1e-12)
+    yield moving(spread)

@@ -10,7 +10,7 @@ import mosaik
 import pandapower as pp
 from mosaik.starters import PythonStarter
 
-from benchmarks.common import Figure, agreement, network, our_tick, speed_up
+from benchmarks.common import Figure, agreement, moving, network, our_tick, speed_up
 from cosim.simulators import InverterSimulator
 from cosim.tick.grid_port import GridPort
 from cosim.tick.plant import Answers, Seen
@@ -82,3 +82,4 @@ def measure() -> Iterator[Figure]:
         theirs, ours = (median(pair[k][0] for pair in rounds) for k in (0, 1))
         yield speed_up(name, theirs, ours, at_least=10)
         yield agreement(name, rounds[0][0][1], rounds[0][1][1].v_pu.T, 1e-7)
+    yield moving(rounds[0][1][1])

@@ -12,6 +12,7 @@ from cosim.scenario.model import Limits
 EXCESS_PRICE = 1e5
 """Per p.u., against the fleet's whole rating. So the limits come first."""
 ROUNDING_PU = 1e-6
+_NONE = np.zeros((2, 0), int)
 _ROWS_AT_ONCE, _ROUNDS = 12, 12
 
 
@@ -20,6 +21,8 @@ class Optimum(NamedTuple):
     """Σ |q|."""
     excess_pu: float
     v: np.ndarray
+    binding: np.ndarray
+    """The gauges at a limit, over their sides: 1 for the upper, and −1 for the lower."""
 
 
 class Bound(NamedTuple):
@@ -30,14 +33,16 @@ class Bound(NamedTuple):
     worst: tuple[Model, int, Optimum]
 
 
-def least_q(model: Model, row: int, limits: Limits, rating: float = 1.0) -> Optimum:
+def least_q(
+    model: Model, row: int, limits: Limits, rating: float = 1.0, likely: np.ndarray = _NONE
+) -> Optimum:
     """A linear programme, to which the voltages that break a limit are added a few at a time."""
     rise, idle = model.tangent.of_gauges, model.all_idle[row]
     low, high = (rating * end[row] for end in model.standard_range)
     total, count = model.fleet.s_mva.sum(), len(low)
     bounds = np.c_[np.zeros(2 * count + 1), np.r_[high / total, -low / total, np.inf]]
     q, slack_pu = np.zeros(count), 0.0
-    gauges, ways = np.zeros((2, 0), int)
+    (gauges, ways), binding = likely[:, ~np.isnan(idle[likely[0]])], _NONE
     for _ in range(_ROUNDS):
         v = idle + q @ rise
         beyond = np.nan_to_num(np.fmax(v - limits.v_max_pu, limits.v_min_pu - v), nan=-1)
@@ -54,16 +59,29 @@ def least_q(model: Model, row: int, limits: Limits, rating: float = 1.0) -> Opti
             np.r_[np.ones(2 * count), EXCESS_PRICE],
             np.c_[rows, -rows, -np.ones(len(rows))],
         )
-        x = linprog(costs, matrix, room, bounds=bounds).x
+        found = linprog(costs, matrix, room, bounds=bounds, options={"presolve": False})
+        x, binding = found.x, np.array([gauges, ways])[:, found.slack < ROUNDING_PU]
         q, slack_pu = (x[:count] - x[count:-1]) * total, x[-1]
     return Optimum(
-        float(np.abs(q).sum()), slack_pu if slack_pu > ROUNDING_PU else 0.0, idle + q @ rise
+        float(np.abs(q).sum()),
+        slack_pu if slack_pu > ROUNDING_PU else 0.0,
+        idle + q @ rise,
+        binding,
     )
 
 
 def bound_of(models: Sequence[Model], limits: Limits, allowed: float) -> Bound:
     """Time outside that is allowed goes to the dearest moments."""
-    each = [(m, row, least_q(m, row, limits)) for m in models for row in range(len(m.ticks))]
+    each: list[tuple[Model, int, Optimum]] = []
+    for model in models:
+        for row in range(len(model.ticks)):
+            each.append(
+                (
+                    model,
+                    row,
+                    least_q(model, row, limits, likely=each[-1][2].binding if each else _NONE),
+                )
+            )
     shares = np.concatenate([model.shares for model in models])
     q_mvar, excess_pu = np.transpose([optimum[:2] for *_, optimum in each])
     order = np.lexsort((-q_mvar, excess_pu == 0))

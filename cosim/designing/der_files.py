@@ -45,6 +45,7 @@ def settings_file(feeder: Feeder, inverter: Inverter, agent: Ieee1547) -> str:
         "CAT_B",
         round(rated_volts(feeder, inverter.terminals), 1),
     )
+    rows |= dict.fromkeys(("NP_P_MAX_CHARGE", "NP_APPARENT_POWER_CHARGE_MAX"), 0)
     settings = {
         "QV_MODE_ENABLE": _enabled(agent.enabled),
         "QV_VREF": agent.v_nom_pu,

@@ -33,6 +33,8 @@ MOST_RUNS, RUNS_WORK = 4, 200_000_000
 """A design that breaks the limits in its run is fitted again, as often as this many
 voltages allow.
 """
+FORESEEN, HOPELESS = 1.5, 0.1
+"""Nor is it, if the fit foresaw a breach of that size, and it is one that no margin will mend."""
 FLATTENINGS = 4
 Show = Callable[[str, float], None]
 """Takes what is being done, and how much of that is done."""
@@ -129,7 +131,10 @@ class Search:
             fit, candidate = self._confirmed(what, fitter, fit, wanted, is_quick=bool(tried))
             tried.append(candidate)
             run, breach = candidate.confirmation, candidate.score(brief.allowed)[1].breach
-            if not (run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work)):
+            is_foreseen = breach <= FORESEEN * fit.score.breach and fit.score.breach > HOPELESS
+            if is_foreseen or not (
+                run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work)
+            ):
                 return min(tried, key=lambda candidate: candidate.score(brief.allowed))
             anchors = joined([run.anchors, *run.breaches * (not brief.allowed)])
             anchors = anchors.taken(brief.split.is_seen(anchors.ticks))

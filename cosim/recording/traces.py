@@ -23,23 +23,19 @@ class Traces:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._signals = recorded_signals(study)
-        self._width = sum(len(columns) for columns, _ in self._signals.values())
+        self.width = sum(len(columns) for columns, _ in self._signals.values())
         self._filled = self._written = 0
 
     @property
     def names(self) -> list[str]:
         return list(self._signals)
 
-    @property
-    def planned_values(self) -> int:
-        return self._width * (self._study.steps // self._study.record_every)
-
     def start(self, folder: Path | None) -> None:
         """In a folder, each trace has its columns from the start."""
         self._folder = folder
         self._rows = -(-self._study.steps // self._study.record_every)
         if folder:
-            self._rows = min(self._rows, max(PART_ROWS, PART_VALUES // max(self._width, 1)))
+            self._rows = min(self._rows, max(PART_ROWS, PART_VALUES // max(self.width, 1)))
         self._buffers = {
             name: np.empty((self._rows, len(columns)))
             for name, (columns, _) in self._signals.items()

@@ -200,8 +200,9 @@ def run_text(summary: dict[str, Any], warnings: bool = True) -> str:
     return layout(parts + [f"Note: {text}" for text in s["notes"]])
 
 
-def long_run(seconds: float) -> str:
+def long_run(seconds: float, direct_s: float) -> str:
     return (
-        f'This run will take about {duration(seconds)}. With engine = "direct" '
-        "(--set run.engine=direct) the same agents give the same traces much sooner."
+        f'This run will take about {duration(seconds)}. With engine = "direct" (--set '
+        "run.engine=direct) the same agents give the same traces in about "
+        f"{duration(max(round(direct_s), 1))}."
     )

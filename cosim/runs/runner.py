@@ -15,6 +15,7 @@ import pandas as pd
 from cosim._version import VERSION
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
+from cosim.recording.size import settle_size
 from cosim.recording.statistics import Statistics
 from cosim.recording.tables import build_tables
 from cosim.recording.traces import Traces
@@ -26,6 +27,7 @@ from cosim.results import replacing
 from cosim.results.ending import NOT_FINISHED
 from cosim.results.json_values import json_safe
 from cosim.results.writing import not_written, sole_writer
+from cosim.runs.estimate import direct_seconds
 from cosim.runs.result import Result
 from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
@@ -91,7 +93,11 @@ class Run:
         self._place = folder
         """Where its files go: the folder, or aside while that holds a finished result."""
         self._traces = Traces(study)
-        _check_size(study, 0 if folder else self._traces.planned_values, verify_locality)
+        if verify_locality:
+            _check_replay_size(study)
+        if warning := settle_size(study, self._traces.width, folder):
+            log.warning(warning)
+            study.findings.warnings.append(warning)
         self._prediction: dict[str, Any] | None = None
         self._optimum: np.ndarray | None = None
         prediction = Prediction(study)
@@ -143,7 +149,7 @@ class Run:
     def _simulate(self, progress: bool | None) -> None:
         study = self._study
         with progress_bar("Steps", study.steps, progress) as show:
-            pace = Pace(study, show, lambda seconds: log.warning(long_run(seconds)))
+            pace = Pace(study, show, self._announce)
             try:
                 if study.scenario.run.engine == "direct":
                     run_direct(self._plant, pace)
@@ -167,6 +173,9 @@ class Run:
                     "instances share, such as a class attribute or a global, and for randomness "
                     "that does not come from the nameplate's seed."
                 )
+
+    def _announce(self, seconds: float) -> None:
+        log.warning(long_run(seconds, direct_seconds(self._study)))
 
     def _summary(self, error: str | None) -> dict[str, Any]:
         study, ticks = self._study, self._statistics.ticks
@@ -241,13 +250,8 @@ class Run:
         return result
 
 
-def _check_size(study: Study, in_memory: int, verify_locality: bool) -> None:
-    if in_memory > limits.VALUES_IN_MEMORY:
-        raise ScenarioError(
-            f"record: the traces would take {in_memory * 8e-9:,.0f} GB of memory. Stream them to "
-            "a folder with out, or record less with record.traces and record.every_s."
-        )
-    if verify_locality and 10 * study.steps * len(study.inverters) > limits.VALUES_IN_MEMORY:
+def _check_replay_size(study: Study) -> None:
+    if 10 * study.steps * len(study.inverters) > limits.VALUES_IN_MEMORY:
         raise ScenarioError(
             "The locality replay holds every observation in memory, and this run has too many. "
             "Verify a shorter one (run.steps)."

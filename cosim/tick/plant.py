@@ -23,6 +23,8 @@ from grid.errors import PowerFlowError
 BLOCK_VALUES = 2**19
 """Enough that Python's share of a block is small."""
 FEWEST_ROWS, MOST_ROWS = 32, 4096
+SLOW_ROWS = 256
+"""Where a tick takes long, so that its traces are written in good time."""
 LONGEST_BLOCK = 16
 """Times its rows, in recorded ticks. Ticks at rest have no row, but their traces take memory."""
 
@@ -61,6 +63,8 @@ class Plant:
         self._rows = min(
             max(BLOCK_VALUES // (width + 8 * len(study.inverters)), FEWEST_ROWS), MOST_ROWS
         )
+        if study.scenario.run.engine == "mosaik" or study.scenario.run.rt_factor:
+            self._rows = min(self._rows, SLOW_ROWS)
         self._stop = self._spells_stop = 0
         self._is_open = False
         self._noise = [

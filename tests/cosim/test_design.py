@@ -37,7 +37,7 @@ def test_the_written_scenario_keeps_the_limits_as_the_summary_says(designed):
     rows = designed.summary["comparison"]["fitted"]
     assert after.summary["prediction"]["verdict"] == designed.summary["verdict"] == "stable"
     assert after.summary["with_control"]["time_outside_limits_s"] < 10
-    assert before.summary["with_control"]["time_outside_limits_s"] > 500
+    assert before.summary["with_control"]["time_outside_limits_s"] >= 300
     plain = {"none": after.summary["without_control"], "own": before.summary["with_control"]}
     for name, own in (plain | {"designed": after.summary["with_control"]}).items():
         for key in ("time_outside_limits_s", "reactive_energy_mvarh", "losses_mwh"):

@@ -1,0 +1,40 @@
+"""What the direct engine would take, from a short run of its own."""
+
+import contextlib
+import time
+from dataclasses import replace
+
+from cosim.errors import RunError
+from cosim.recording.statistics import Statistics
+from cosim.study.plan import AgentSpec
+from cosim.study.prepare import Study
+from cosim.tick.crew import Crew, is_built_in
+from cosim.tick.plant import Plant
+
+TIMED_S = 0.5
+PLUG_IN_STEP_S = 3e-6
+"""About what a simple plug-in takes. None is stepped for the estimate, as it may keep state."""
+_STAND_IN = AgentSpec("ieee1547")
+
+
+def direct_seconds(study: Study) -> float:
+    plans = [inverter.plan for inverter in study.inverters]
+    plug_ins = [not all(map(is_built_in, plan.phases.values())) for plan in plans]
+    plant = Plant(study, lambda block: statistics.add(block))
+    statistics = Statistics(plant)
+    own = [
+        replace(p, phases={0: _STAND_IN}) if other else p
+        for p, other in zip(plans, plug_ins, strict=True)
+    ]
+    plant.controlled.take_crew(Crew(own))
+    first, started = 1, time.perf_counter()
+    with contextlib.suppress(RunError):
+        for stop in (first, first + 1):  # which may include compiling
+            plant.run(min(stop, study.steps))
+            plant.flush()
+        first, started = plant.tick, time.perf_counter()
+        while plant.tick < study.steps and time.perf_counter() - started < TIMED_S:
+            plant.run(min(2 * plant.tick, study.steps))
+            plant.flush()
+    tick_s = (time.perf_counter() - started) / max(plant.tick - first, 1)
+    return (tick_s + PLUG_IN_STEP_S * sum(plug_ins)) * study.steps
