@@ -69,11 +69,11 @@ class Study:
         """Seconds since the first day's midnight."""
         return self.clock.first_s + tick * self.step_s
 
-    def new_flow(self, network: Network) -> Flow:
+    def new_flow(self, network: Network, error_pu: float = 0.0) -> Flow:
         grid, terminals = self.scenario.grid, self.timeline.terminals
         if grid.model == "linear":
             return LinearFlow(network, terminals)
-        return AcFlow(network, terminals, by_reference=grid.solver == "runpp")
+        return AcFlow(network, terminals, grid.solver == "runpp", error_pu)
 
     def new_readings(self, rows: int) -> Readings:
         return Readings.empty(

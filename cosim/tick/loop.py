@@ -32,6 +32,9 @@ from grid.flow.readings import CONTROL
 from grid.flow.solver import AcFlow
 from grid.model.controls import start_position
 
+BALANCED_ERROR_PU, ERROR_PU = 1e-11, 1e-9
+"""What a tick's power flow may leave. The first keeps the paper's case within 1e-10 of MATPOWER."""
+
 
 class Loop:
     """Without a crew, `answers` stay as the caller leaves them."""
@@ -41,7 +44,9 @@ class Loop:
     ) -> None:
         """``longest`` is the most ticks that it will run, if that is known."""
         self.study, self._stage = study, stage
-        self.flow = study.new_flow(stage.network)
+        self.flow = study.new_flow(
+            stage.network, BALANCED_ERROR_PU if study.feeder.balanced else ERROR_PU
+        )
         self.operations = Operations(len(study.feeder.controls))
         self.regulation: Regulation | None = None
         self._idle_bank = bank_of([], study.feeder.branches)

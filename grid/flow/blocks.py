@@ -25,13 +25,28 @@ class Factors(NamedTuple):
     blocks: np.ndarray
 
 
-def sparse_order(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A minimum-degree order, in which a tree factorises with no fill."""
+def sparse_order(
+    size: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    late: np.ndarray | None = None,
+    ballast: int = 0,
+) -> np.ndarray:
+    """A minimum-degree order, in which a tree factorises with no fill.
+
+    The ``late`` nodes count as having ``ballast`` more neighbours, so that the others go first.
+    """
     if not size:
         return np.zeros(0, int)
-    pattern = sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
-    dominant = (pattern + (len(rows) + 1) * sparse.identity(size)).tocsc()
-    return np.argsort(splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c)
+    if late is not None:
+        pairs = np.array(
+            np.meshgrid(np.r_[late, size : size + ballast], np.arange(size, size + ballast))
+        )
+        rows, columns = np.r_[rows, pairs[0].ravel()], np.r_[columns, pairs[1].ravel()]
+    pattern = sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), (size + ballast,) * 2)
+    dominant = (pattern + (len(rows) + 1) * sparse.identity(size + ballast)).tocsc()
+    order = np.argsort(splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c)
+    return np.asarray(order[order < size])
 
 
 def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,8 @@ LAW = np.dtype(
 )
 DROPOUT_STEEPNESS = 500.0
 """Per p.u., as in OpenDSS's ZIPV load."""
+_NEAR = 1e-3
+"""Within this share of a voltage, three terms of a series give its powers to 1e-12."""
 _NUDGE_PU = 1e-6
 
 
@@ -37,18 +39,32 @@ def band_of(law: np.void, v_pu: float) -> int:
 
 
 @compiled
-def _raised(v_pu: float, exponent: float) -> float:
-    return math.exp(exponent * math.log(v_pu)) if exponent else 1.0
+def _series(exponent: float, change: float) -> float:
+    """(1 + change) ** exponent."""
+    third = 1 + change * (exponent - 2) * (1 / 3)
+    return 1 + change * exponent * (1 + change * (exponent - 1) * 0.5 * third)
 
 
 @compiled
-def power(law: np.void, band: int, s_mva: complex, v_pu: float) -> complex:
+def _raised(v_pu: float, exponents: np.ndarray, near: np.ndarray) -> tuple[float, float]:
+    """v to two powers. ``near`` keeps 1 / v and those powers from a v close by, to save
+    the time.
+    """
+    change = v_pu * near[0] - 1
+    if not abs(change) < _NEAR:
+        near[0], near[1], near[2] = 1 / v_pu, v_pu ** exponents[0], v_pu ** exponents[1]
+        change = 0.0
+    return near[1] * _series(exponents[0], change), near[2] * _series(exponents[1], change)
+
+
+@compiled
+def power(law: np.void, band: int, s_mva: complex, v_pu: float, near: np.ndarray) -> complex:
     """What a terminal of the nominal power ``s_mva`` injects at v."""
     p, q = law["p"], law["q"]
     p_own, q_own = p[band, 0], q[band, 0]
-    if band == NORMAL_BAND:
-        p_own *= _raised(v_pu, law["exponents"][0])
-        q_own *= _raised(v_pu, law["exponents"][1])
+    if band == NORMAL_BAND and (law["exponents"][0] or law["exponents"][1]):
+        by_p, by_q = _raised(v_pu, law["exponents"], near)
+        p_own, q_own = p_own * by_p, q_own * by_q
     left = 1.0
     if law["dropout_pu"] and band:
         left = 0.5 + 0.5 * math.tanh(DROPOUT_STEEPNESS * (v_pu - law["dropout_pu"]))
@@ -59,10 +75,10 @@ def power(law: np.void, band: int, s_mva: complex, v_pu: float) -> complex:
 
 
 @compiled
-def power_slope(law: np.void, band: int, s_mva: complex, v_pu: float) -> complex:
+def power_slope(law: np.void, band: int, s_mva: complex, v_pu: float, near: np.ndarray) -> complex:
     """∂S/∂v within the band."""
     nudge = _NUDGE_PU * v_pu
-    rise = power(law, band, s_mva, v_pu + nudge) - power(law, band, s_mva, v_pu - nudge)
+    rise = power(law, band, s_mva, v_pu + nudge, near) - power(law, band, s_mva, v_pu - nudge, near)
     return scaled(rise, 0.5 / nudge)
 
 

@@ -38,6 +38,9 @@ FAR_PU = 0.1
 """So does one that moves a voltage by this much."""
 LATCH_AFTER = 12
 """Iterations after which a terminal stays in its band, since some laws jump at an edge."""
+FRESH_ITERATIONS, PATIENCE = 2, 8
+"""What a tick takes on a fresh tangent. A new one is taken once more than those
+have taken this many times as long as it does."""
 STIFFNESS = 1e3
 """Of a node's own admittance: the Q per p.u. with which a generator answers in one iteration."""
 HOLDING_PASSES = 5
@@ -52,6 +55,7 @@ TERMINAL = np.dtype(
         ("per_rated", float),
         ("u", complex),
         ("held_mvar", float),
+        ("raised", float, 3),  # 1 / v, and v to its law's two powers, at some v near the present
     ]
 )
 HOLDER = np.dtype(
@@ -63,6 +67,9 @@ HOLDER = np.dtype(
         ("error_pu", float),
     ]
 )
+PACE = np.dtype([("error_pu", float), ("wasted", int), ("tangent_iterations", int)])
+"""The error that may be left, if any beyond `TOLERANCE_PU`; and the iterations that a fresh tangent
+would have saved, beside those that it costs."""
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("slot", np.int64), ("y", complex)])
 
 
@@ -84,6 +91,7 @@ class System(NamedTuple):
     v_base: np.ndarray
     """(Y − T)⁻¹ I₀, and the held voltages."""
     work: np.ndarray
+    pace: np.ndarray
 
 
 @compiled
@@ -94,7 +102,7 @@ def injected(system: System, terminal: np.void, s_mva: complex, latched: bool) -
     v_pu = math.sqrt(squared(terminal["u"])) * terminal["per_rated"]
     if not latched:
         terminal["band"] = band_of(law, v_pu)
-    return power(law, terminal["band"], s_mva, v_pu)
+    return power(law, terminal["band"], s_mva, v_pu, terminal["raised"])
 
 
 @compiled
@@ -112,7 +120,7 @@ def take_voltages(system: System) -> float:
 @compiled
 def take_tangents(system: System, s_mva: np.ndarray, latched: bool) -> bool:
     """Linearise each current at the present voltages, and factorise."""
-    tangents = system.tangents
+    tangents, system.pace[0]["wasted"] = system.tangents, 0
     for t, terminal in enumerate(system.terminals):
         u = terminal["u"]
         size = math.sqrt(squared(u))
@@ -123,7 +131,9 @@ def take_tangents(system: System, s_mva: np.ndarray, latched: bool) -> bool:
         growing = 0j
         if terminal["law"] != CONSTANT:
             law, per_rated = system.laws[terminal["law"]], terminal["per_rated"]
-            slope = power_slope(law, terminal["band"], s_mva[t], size * per_rated)
+            slope = power_slope(
+                law, terminal["band"], s_mva[t], size * per_rated, terminal["raised"]
+            )
             growing = scaled(current(slope, u), per_rated / size)
         tangents[t, 0] = scaled(growing, u.real) - turning
         tangents[t, 1] = scaled(growing, u.imag) + 1j * turning
@@ -264,13 +274,19 @@ def solve(system: System, s_mva: np.ndarray, patience: int) -> bool:
     With ``patience``, that many iterations keep the present tangent however slow they are.
     Without, a tangent beyond a voltage collapse is a failure: it leads to the low solution.
     """
-    last, fresh = math.inf, False
+    last, fresh, pace = math.inf, False, system.pace[0]
     for iteration in range(patience + NEWTON_ITERATIONS):
         latched = iteration >= patience + LATCH_AFTER
         change = _iterate(system, s_mva, latched)
-        if change < TOLERANCE_PU**2:
+        is_near = not (fresh or patience) and change**2 < pace["error_pu"] ** 2 * last < math.inf
+        if change < TOLERANCE_PU**2 or (is_near and change < SLOW**2 * last):
             complete(system)
-            return not (fresh or patience) or _is_balanced(system, s_mva)
+            if fresh or patience:
+                return _is_balanced(system, s_mva)
+            pace["wasted"] += max(iteration + 1 - FRESH_ITERATIONS, 0)
+            if pace["error_pu"] and pace["wasted"] > PATIENCE * pace["tangent_iterations"]:
+                take_tangents(system, s_mva, True)
+            return True
         if change == math.inf:
             return False
         if iteration + 1 >= patience and change > min(SLOW**2 * last, FAR_PU**2):

@@ -6,6 +6,7 @@ import numpy as np
 
 from grid.flow import blocks, kernel
 from grid.flow.currents import law_table
+from grid.flow.ordering import order_of
 from grid.flow.readings import GAUGE, Meters
 from grid.model.elements import GROUND
 from grid.model.network import KEPT, Network
@@ -26,7 +27,9 @@ class Layout:
         own = terminals.of_inverters
         self.connected[own] &= supplied_inverters(topology, terminals)[terminals.inverter]
         ends = np.where(self.connected, node[[terminals.start, terminals.end]], GROUND)
-        self._order(ends)
+        self._order = order = order_of(topology, ends)
+        self._pattern = order.pattern
+        self.place = np.r_[order.rank, np.arange(topology.free, topology.size + 1)]
         self.place_of_point = self.place[node]
         self._terminals, self._laws = self._terminal_table(self.place[ends])
         start, end = self.place[ends]
@@ -37,25 +40,6 @@ class Layout:
         self._entries["row"], self._entries["column"] = rows, columns
         self._entries["slot"] = self._slots(rows, columns)
         self._meters, self._loss_sign = self._lay_out_meters()
-
-    def _order(self, ends: np.ndarray) -> None:
-        """A sparse order, in which the nodes that the terminals' currents reach come last."""
-        topology, free = self.topology, self.topology.free
-        links = np.c_[[topology.rows, topology.columns], ends]
-        links = links[:, ((links >= 0) & (links < free)).all(axis=0)]
-        rank = np.argsort(blocks.sparse_order(free, *links))
-        starts, below = blocks.pattern_of(free, *rank[links])
-        active = np.zeros(free, bool)
-        active[rank[ends[(ends >= 0) & (ends < free)]]] = True
-        has_parent = np.flatnonzero(starts[1:] > starts[:-1])
-        for child, parent in zip(
-            has_parent.tolist(), below[starts[has_parent]].tolist(), strict=True
-        ):
-            active[parent] |= active[child]
-        rank = np.argsort(np.argsort(active, kind="stable"))[rank]
-        self.first_active = int(free - active.sum())
-        self.place = np.r_[rank, np.arange(free, topology.size + 1)]
-        self._pattern = blocks.pattern_of(free, *rank[links])
 
     def _slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return blocks.slots(*self._pattern, rows, columns)
@@ -102,7 +86,7 @@ class Layout:
         }
         return kernel.System(
             factors=factors,
-            first_active=self.first_active,
+            first_active=self._order.first_active,
             entries=self._entries.copy(),
             source_current=np.zeros(size, complex),
             terminals=self._terminals.copy(),
@@ -113,6 +97,7 @@ class Layout:
             v=np.zeros(size, complex),
             v_base=np.zeros(size, complex),
             work=np.zeros(size, complex),
+            pace=np.array([(0.0, 0, self._order.tangent_iterations)], kernel.PACE),
         )
 
     def load(self, system: kernel.System, network: Network) -> Meters:

@@ -33,7 +33,15 @@ class Flow(Protocol):
 class AcFlow:
     """The full AC power flow: the kernel from the last solution, or else the reference."""
 
-    def __init__(self, network: Network, terminals: Terminals, by_reference: bool = False) -> None:
+    def __init__(
+        self,
+        network: Network,
+        terminals: Terminals,
+        by_reference: bool = False,
+        error_pu: float = 0.0,
+    ) -> None:
+        """With ``error_pu`` it stops once it expects no more error than that, which is quicker."""
+        self._error_pu = error_pu
         self.reference_rows: Counter[str] = Counter()
         """The rows that went to the reference, by the reason."""
         self._reason = 'grid.solver = "runpp"' if by_reference else network.feeder.needs_reference
@@ -45,7 +53,7 @@ class AcFlow:
         if network.topology is not self.layout.topology:
             self.layout = layout_of(network.topology, self.layout.terminals)
             self.system, self._is_warm = self.layout.new_system(), False
-        self.network = network
+        self.network, self.system.pace["error_pu"] = network, self._error_pu
         self.meters = self.layout.load(self.system, network)
         self._reference: Reference | None = None
         self._last: tuple[np.ndarray, np.ndarray, float] | None = None
