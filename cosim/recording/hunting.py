@@ -5,7 +5,7 @@ a copy of the loop goes on from the window's end, with the loads and the sun hel
 cannot copy get a stand-in, which is fitted to their traces.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +22,10 @@ from grid.errors import PowerFlowError
 MOST_LISTED = 200
 MOST_WINDOWS = 64
 """For which the weather is held."""
-FREE_WINDOWS = 200
-"""Holding may take as many ticks as these have, and a share of the run's. Until it may go on, a
-window gets the last one's answer."""
-SHARE, URGENT_SHARE = 0.03, 1.0
-"""The second applies where that answer is in doubt, since the swing is restless or of
-another size.
-"""
+SHARE, FREE_WINDOWS = 0.02, 200
+"""Holding may take this share of the run's ticks, and until it may go on, a window gets the last
+answer. If the swing is restless or of another size, it may take as many as the run, and these
+windows more."""
 OTHER_SIZE = 2.0
 RESTLESS = 6
 """Turns in a window, beyond what clouds usually cause."""
@@ -56,9 +53,12 @@ class HuntingDetector:
                 is_built_in(inverter.plan.spec_at(tick)) for inverter in study.inverters
             )
         )
+        self._crew = lru_cache(1)(
+            lambda tick: Crew([i.plan.held_at(tick) for i in study.inverters])
+        )
         self._episodes: list[Episode] = []
         self.count = self.ticks = self._last_tick = 0
-        self._spent = -FREE_WINDOWS * self._width
+        self._spent = 0
         self._hunts, self._size, self._calm_size = False, 0.0, 0.0
         """The last answer and its window's swing, and the largest swing that has died out."""
 
@@ -79,7 +79,7 @@ class HuntingDetector:
             in_doubt = suspect.start != self._last_tick or size * OTHER_SIZE < self._size
         else:
             in_doubt = size > OTHER_SIZE * self._calm_size or suspect.turns >= RESTLESS
-        if self._spent <= tick * (URGENT_SHARE if in_doubt else SHARE):
+        if self._spent <= (tick + FREE_WINDOWS * self._width if in_doubt else SHARE * tick):
             self._hunts, self._size = self._hold_still(block, tick), size
             self._calm_size = self._calm_size if self._hunts else max(self._calm_size, size)
         return self._hunts
@@ -95,7 +95,7 @@ class HuntingDetector:
             spells.held(int(spell), tick, tick + 2 * most),
             solved.readings.controls["position"][row],
             np.stack([last.setpoint_mvar, last.p_max_mw], axis=-1),
-            Crew([inverter.plan.held_at(tick) for inverter in study.inverters], tick),
+            self._crew(study.timeline.last_change(tick)).copy_at(tick),
         )
         try:
             return follow_swing(rehearsal.more, self._width, most, LEAST_SWING).goes_on

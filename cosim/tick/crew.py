@@ -1,5 +1,6 @@
 """A fleet's agents in this process: the built-in laws in a table, and the others as they are."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -15,7 +16,7 @@ class Crew:
     """``answers`` holds each agent's latest q and limit on p."""
 
     def __init__(self, plans: Sequence[Plan], tick: int = 0) -> None:
-        self._controllers = [Controller(plan, tick) for plan in plans]
+        self._controllers, self._tick = [Controller(plan, tick) for plan in plans], tick
         self.table = np.zeros(len(plans), law_table.AGENT)
         self.table["gamma"], self.table["period"] = 1.0, [plan.period for plan in plans]
         self.table["s_mva"] = [plan.nameplate.s_mva for plan in plans]
@@ -51,11 +52,24 @@ class Crew:
         self._sort()
 
     def take_up(self, answers: np.ndarray) -> None:
-        """Go on as agents would that had just given these answers."""
+        """Go on as fresh agents would that had just given these answers."""
         self.answers[:] = answers
-        for k, controller in enumerate(self._controllers):
+        self.table["q_mvar"] = answers[:, 0]
+        has_more = np.isfinite(answers[:, 1]) | (self.table["law"] == law_table.IN_PYTHON)
+        for k in np.flatnonzero(has_more).tolist():
+            controller = self._controllers[k] = Controller(self._controllers[k].plan, self._tick)
             controller.take_up(*answers[k].tolist())
             self._pack(k)
+        self._sort()
+
+    def copy_at(self, tick: int) -> "Crew":
+        """Of one that has not run, for a later tick. That is quicker than building it."""
+        other = copy.copy(self)
+        other.table, other.answers = self.table.copy(), self.answers.copy()
+        other._controllers, other._tick = list(self._controllers), tick
+        due, period = other.table["due"], other.table["period"]
+        due[:] = np.where(due < tick, tick + (due - tick) % period, due)
+        return other
 
     def step_in_python(
         self, tick: int, v_pu: list[float], q_min: list[float], q_max: list[float]

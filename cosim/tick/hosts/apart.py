@@ -21,7 +21,7 @@ class CrewApart(Crew):
     def __init__(self, plans: Sequence[Plan], tick: int, timeout_s: float) -> None:
         super().__init__(plans, tick)
         self._apart = [k for k, _ in self.in_python]
-        self._tick, self._timeout_s = tick, min(timeout_s, LONGEST_S)
+        self._timeout_s = min(timeout_s, LONGEST_S)
         self._children = Children()
         try:
             self._plans = cloudpickle.dumps([plans[k] for k in self._apart])
