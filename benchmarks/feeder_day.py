@@ -30,12 +30,13 @@ FEEDERS = {
     "J1": (487, 5, 10),
 }
 """Each with the inverters to add, their kW, and the ratio to reach."""
-NOON_S, STEPS, PEER_STEPS, HELD = 43_200, 7200, 600, 240
+NOON_S, STEPS, PEER_STEPS, HELD = 43_200, 14_400, 600, 240
 """The sun is held for the last steps of the peer's stretch, so that lags and taps can
 come to rest.
 """
-ONE_TAP_PU = 0.007
-"""OpenDSS brings its inverters to rest at each step, so a regulator may end a tap apart."""
+APART_PU = 0.0125
+"""OpenDSS brings its inverters to rest at each step, so each of two regulators in a row may
+end a tap apart. `public_feeders` compares the power flows themselves."""
 
 
 def clouds() -> np.ndarray:
@@ -53,13 +54,17 @@ def script(name: str, folder: Path) -> Path:
     return opendss_peer.with_pv_systems(master, count, kw, "mode=voltvar", shape, follow, "solve")
 
 
-def opendss(master: Path) -> tuple[float, pd.Series]:
+def opendss(master: Path, whole: bool) -> tuple[float, pd.Series]:
     """Seconds per step in its own loop, and its voltages after the sun was held."""
     dss = opendss_peer.compiled(master, f"set mode=duty stepsize=1 number={PEER_STEPS}")
-    seconds = timed(dss.Solution.Solve)[0]
+    seconds, steps = timed(dss.Solution.Solve)[0], PEER_STEPS
     dss.Text.Command(f"set number={HELD - 1}")
     dss.Solution.Solve()
-    return seconds / PEER_STEPS, opendss_peer.node_voltages(dss)
+    v = opendss_peer.node_voltages(dss)
+    if whole:
+        dss.Text.Command(f"set number={STEPS - PEER_STEPS}")
+        seconds, steps = seconds + timed(dss.Solution.Solve)[0], STEPS
+    return seconds / steps, v
 
 
 def ours(master: Path) -> cosim.Result:
@@ -75,12 +80,14 @@ def ours(master: Path) -> cosim.Result:
 def measure(names: Sequence[str] = tuple(FEEDERS)) -> Iterator[Figure]:
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
-            master = script(name, Path(folder))
-            rounds = [(opendss(master), ours(master)) for _ in range(3)]
+            master, is_small = script(name, Path(folder)), FEEDERS[name][0] < 100
+            rounds = [
+                (opendss(master, is_small), ours(master)) for _ in range(3 if is_small else 1)
+            ]
         (_, theirs), result = rounds[0]
         ours_s = median(own.summary["elapsed_s"] / own.summary["steps"] for _, own in rounds)
         theirs_s = median(seconds for (seconds, _), _ in rounds)
         yield speed_up(f"OpenDSS on {name}", theirs_s, ours_s, FEEDERS[name][2])
         v = result.phase_v_pu.iloc[1].dropna()
-        yield agreement("OpenDSS", theirs[v.index], v, ONE_TAP_PU)
+        yield agreement("OpenDSS", theirs[v.index], v, APART_PU)
         yield moving(result)

@@ -19,6 +19,8 @@ PRICES = 0.002 * 4.0 ** np.arange(8)
 """Of that penalty, against the cost of all the fleet's rating in Mvar."""
 FIRST_PRICE = 2.048
 """High, since a curve that a low price has flattened has no gradient to come back by."""
+STALLED = 0.97
+"""A higher price that leaves this much of the breach is the last to be tried."""
 ITERATIONS, CLOSER = 50, 3
 FIRST_STEP = 0.2
 """In the curves' `UNITS`."""
@@ -109,7 +111,7 @@ class Fitter:
             value, gradient, _ = self._evaluate(x.reshape(start.shape) * units, price)
             return scale * value, scale * (gradient * units).ravel()
 
-        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": 1e-7}
+        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": 1e-6}
         x = first
         if (least < most).any():
             x = minimize(
@@ -131,7 +133,8 @@ class Fitter:
         ladder = PRICES[price / 1.5 > PRICES][::-1] if is_kept else PRICES[1.5 * price < PRICES]
         for step in ladder:
             fits.append(self.at_price(fits[-1].numbers, step))
-            if (not fits[-1].score.breach) != is_kept:
+            last, before = (fit.score.breach for fit in fits[:-3:-1])
+            if (not last) != is_kept or last > STALLED * before > 0:
                 break
         for _ in range(CLOSER if self.goal.allowed else 0):
             kept, broken = ([f for f in fits if bool(f.score.breach) == b] for b in (False, True))

@@ -12,7 +12,9 @@ from cosim.designing.tangent import Tangent
 from cosim.study.prepare import Study
 from grid.model.capability import STANDARD_Q
 
-EXACT_PU, MOST_STEPS, ADJOINT_STEPS = 2e-7, 40, 8
+EXACT_PU, MOST_STEPS, ADJOINT_STEPS = 1e-6, 40, 12
+ADJOINT_MISS = 2e-3
+"""Of the gradient in q, which is near enough for a search direction."""
 WORST_GAUGES, MOST_GAUGES = 3, 250
 """Of each moment and side, that are watched; and of all."""
 TABLE_PU = np.linspace(0.75, 1.25, 1001)
@@ -138,9 +140,12 @@ class Model:
         """Of a cost whose gradient in q is ``by_q``. With D the slopes, dq = (I + D S)⁻¹ ∂f."""
         (causes, effects), slope, fleet = self.tangent.modes, rest.slope, self.fleet
         inverse, adjoint = np.linalg.inv(self._cores(slope)), np.zeros_like(by_q)
+        miss = by_q
         for _ in range(ADJOINT_STEPS):
-            miss = by_q - adjoint - (adjoint * slope) @ self.tangent.of_inverters.T
             adjoint += miss - (inverse @ ((miss * slope) @ effects.T)[..., None])[..., 0] @ causes.T
+            miss = by_q - adjoint - (adjoint * slope) @ self.tangent.of_inverters.T
+            if np.linalg.norm(miss) <= ADJOINT_MISS * np.linalg.norm(adjoint):
+                break
         weights = adjoint * rest.is_free * fleet.s_mva
         return curves.gradient(rest.v[:, fleet.free], weights[:, fleet.free])
 
