@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+from types import FrameType
 from typing import Annotated
 
 import typer
@@ -55,6 +56,12 @@ def _options(
     """
 
 
+def _as_ctrl_c(number: int, frame: FrameType | None) -> None:
+    """Also in a job that a shell has put in the background, which ignores the real one."""
+    handler = signal.getsignal(signal.SIGINT)
+    (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -62,7 +69,7 @@ def main() -> None:
     log = logging.getLogger("cosim")
     log.addHandler(_Warnings())
     log.propagate = False
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGTERM, _as_ctrl_c)
     sys.path.append(os.curdir)  # for "module:Class" beside the user, as under `python -m`
     try:
         app(prog_name="cosim")
