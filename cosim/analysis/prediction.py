@@ -219,6 +219,7 @@ class Prediction:
             "v_max_pu": np.nanmax(bus_v) if known else None,
             "v_min_uncontrolled_pu": np.nanmin(bare_v),
             "v_max_uncontrolled_pu": np.nanmax(bare_v),
+            "rating_mva": study.timeline.s_mva.sum(),
             "radial": case.moment.is_tree,
             "taps": positions[Regulator],
             "capacitors": positions[CapacitorControl],

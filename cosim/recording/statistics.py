@@ -12,7 +12,7 @@ from cosim.recording.envelope import Envelope
 from cosim.recording.hunting import HuntingDetector
 from cosim.recording.recent import Recent
 from cosim.recording.settling_time import Settling
-from cosim.recording.voltages import VoltageTally
+from cosim.recording.voltages import PHASES, VoltageTally
 from cosim.tick.block import Block
 from cosim.tick.plant import Plant
 
@@ -145,8 +145,11 @@ class Statistics:
         own |= {name: values[:rows].ravel() for name, values in signals.items()}
         feeder = {"time_s": time_s}
         for name, tally in (("v", self.controlled), ("v_uncontrolled", self.uncontrolled)):
-            feeder[f"{name}_low"] = tally.envelope.low[:rows, 0]
-            feeder[f"{name}_high"] = tally.envelope.high[:rows, 1]
+            feeder[f"{name}_low"] = np.fmin.reduce(tally.by_phase[0, :rows], axis=1)
+            feeder[f"{name}_high"] = np.fmax.reduce(tally.by_phase[1, :rows], axis=1)
+            for phase in () if self._study.feeder.balanced else PHASES:
+                low, high = tally.by_phase[:, :rows, phase]
+                feeder |= {f"{name}_low_{phase}": low, f"{name}_high_{phase}": high}
         return pd.DataFrame(own), pd.DataFrame(feeder)
 
     def device_overview(self) -> pd.DataFrame:

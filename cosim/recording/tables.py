@@ -54,6 +54,8 @@ def _phases(study: Study, statistics: Statistics) -> pd.DataFrame:
         "bus": buses.bus_of_service,
         "phase": buses.phase_of_point[[gauge.start for gauge in buses.service]],
     }
+    _, _, low_at, high_at = statistics.controlled.extremes
+    columns |= {"v_low_time_s": low_at * study.step_s, "v_high_time_s": high_at * study.step_s}
     columns |= _extremes(statistics.controlled, "")
     return pd.DataFrame(columns | _extremes(statistics.uncontrolled, "_uncontrolled"))
 

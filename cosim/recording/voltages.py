@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cosim.recording.envelope import Envelope
+from cosim.recording.extremes import Extremes, tally_rows
 from cosim.study.prepare import Study
 from cosim.tick.block import Solved
-from grid.compiling import compiled
 
 ROUNDING_PU = 1e-9
+PHASES = (1, 2, 3)
+HOUR_S = 3600
 
 
 class VoltageTally:
@@ -19,33 +20,41 @@ class VoltageTally:
         self._study = study
         self._end_start = study.steps - end_ticks
         self._buses = buses = study.feeder.buses
-        self._least, self._most = (np.full(len(buses.service), x) for x in (np.inf, -np.inf))
+        self.extremes, self._scratch = (Extremes.none(len(buses.service)) for _ in range(2))
         self.end_low, self.end_high = np.full((2, len(buses.service)), np.nan)
         """By service voltage."""
         self.ticks_outside = np.zeros(len(buses.labels), int)
         """By bus, on any of its phases."""
+        phases = buses.phase_of_point[[gauge.start for gauge in buses.service]]
+        self._group = np.where(np.isin(phases, PHASES), phases, 0)
+        self._buckets = edges
+        self.by_phase = np.full((2, len(edges), 1 + len(PHASES)), np.nan)
+        """The lowest and the highest in each stretch of time, by phase. 0 holds all others."""
         self._unbalance = 0.0
-        self.envelope = Envelope(edges, 2)
         self._any_outside = self._unsolved = 0
         self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
 
     def add(self, solved: Solved) -> None:
         edges, readings, limits = solved.edges, solved.readings, self._study.scenario.limits
-        spans, losses_mw, extremes = (
-            np.diff(edges),
-            readings.losses_mw,
-            np.empty((len(edges) - 1, 2)),
-        )
         band = limits.v_min_pu - ROUNDING_PU, limits.v_max_pu + ROUNDING_PU
-        kept = self._least, self._most, self._buses.bus_of_service, self.ticks_outside
-        self._any_outside += _tally(readings.values, spans, band, extremes, *kept)
-        self.envelope.add(edges, extremes)
+        first = int(np.searchsorted(self._buckets, edges[0], "right")) - 1
+        stretches = (
+            self._buckets[first:],
+            self._group,
+            self.by_phase[0, first:],
+            self.by_phase[1, first:],
+        )
+        outside = band, self._buses.bus_of_service, self.ticks_outside
+        self._any_outside += tally_rows(
+            readings.values, edges, self.extremes, self._scratch, *stretches, *outside
+        )
+        spans, losses_mw = np.diff(edges), readings.losses_mw
         self._unbalance = np.fmax.reduce(readings.unbalance, initial=self._unbalance)
         self._unsolved += int(spans[np.isnan(losses_mw)].sum())
         self._losses_mw_sum += float(np.nansum(losses_mw * spans))
 
         first = min(int(np.searchsorted(edges[1:], self._end_start, "right")), len(spans) - 1)
-        end = readings.gauge_v[first:, : len(self._least)]
+        end = readings.gauge_v[first:, : len(self.end_low)]
         if edges[0] <= self._end_start:  # until the end is reached, the latest row stands for it
             self.end_low, self.end_high, self._end_losses_mw = end[-1], end[-1], losses_mw[:0]
         self.end_low = np.fmin(self.end_low, np.fmin.reduce(end))
@@ -55,11 +64,11 @@ class VoltageTally:
 
     @property
     def low(self) -> np.ndarray:
-        return np.where(np.isinf(self._least), np.nan, self._least)
+        return np.where(np.isinf(self.extremes.low), np.nan, self.extremes.low)
 
     @property
     def high(self) -> np.ndarray:
-        return np.where(np.isinf(self._most), np.nan, self._most)
+        return np.where(np.isinf(self.extremes.high), np.nan, self.extremes.high)
 
     def summary(self) -> dict[str, Any]:
         labels, step_s = self._study.feeder.labels, self._study.step_s
@@ -81,49 +90,7 @@ class VoltageTally:
             "final_v_max_pu": np.fmax.reduce(self.end_high),
             "time_outside_limits_s": self._any_outside * step_s,
             "buses_outside_limits": [labels[k] for k in outside if self.ticks_outside[k]],
-            "losses_mwh": self._losses_mw_sum * step_s / 3600,
+            "losses_mwh": self._losses_mw_sum * step_s / HOUR_S,
             "final_losses_mw": self._end_losses_mw.mean(),
             "time_unsolved_s": self._unsolved * step_s,
         }
-
-
-@compiled
-def _tally(
-    values: np.ndarray,
-    spans: np.ndarray,
-    band: tuple[float, float],
-    extremes: np.ndarray,
-    least: np.ndarray,
-    most: np.ndarray,
-    bus_of: np.ndarray,
-    ticks_outside: np.ndarray,
-) -> int:
-    """Returns the ticks in which any voltage is outside the band. NaN counts nowhere."""
-    any_outside = 0
-    for row in range(len(spans)):
-        v = values[row]
-        for k in range(len(least)):
-            least[k] = v[k] if v[k] < least[k] else least[k]
-            most[k] = v[k] if v[k] > most[k] else most[k]
-        low, high = extremes_of(v[: len(least)])
-        extremes[row, 0], extremes[row, 1] = (low, high) if low <= high else (np.nan, np.nan)
-        if low < band[0] or high > band[1]:
-            any_outside += spans[row]
-            counted = -1
-            for k in range(len(least)):
-                if (v[k] < band[0] or v[k] > band[1]) and bus_of[k] != counted:
-                    counted = bus_of[k]
-                    ticks_outside[counted] += spans[row]
-    return any_outside
-
-
-@compiled
-def extremes_of(v: np.ndarray) -> tuple[float, float]:
-    """Two at a time, since each comparison must wait for the last."""
-    low = other_low = np.inf
-    high = other_high = -np.inf
-    for k in range(len(v) // 2 + len(v) % 2):
-        one, other = v[k], v[len(v) - 1 - k]
-        low, other_low = one if one < low else low, other if other < other_low else other_low
-        high, other_high = one if one > high else high, other if other > other_high else other_high
-    return min(low, other_low), max(high, other_high)

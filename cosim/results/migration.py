@@ -17,6 +17,7 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """``format_version`` stays, and tells which files the folder has."""
     if summary["format_version"] == 1:
         summary |= {"phases": 1, "service_is_phase": True, "swing_mw": 0.0, "most_curtailed": {}}
+        summary["rating_mva"] = None
         if summary["prediction"]:
             time = f"t = {summary['prediction']['time_s']:.10g} s"
             summary["prediction"] |= _NEW_PREDICTION | {"time": time}

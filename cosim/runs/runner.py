@@ -202,6 +202,7 @@ class Run:
             "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
             "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
             "inverters": len(study.inverters),
+            "rating_mva": study.timeline.s_mva.sum(),
             "buses": len(study.feeder.labels),
             "most_curtailed": self._most_curtailed(),
             "phases": 1 if study.feeder.balanced else 3,
