@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cosim.reporting.words import layout, number, span
+from cosim.reporting.words import Units, layout, number, span
 from grid.errors import listing
 
 HEADLINES = {
@@ -76,8 +76,9 @@ def analysis_text(summary: dict[str, Any]) -> str:
     if (rest := summary["equilibrium"]) is not None:
         q = rest["q_mvar"]
         shown = list(q) if len(q) <= 8 else sorted(q, key=lambda name: -abs(q[name]))[:8]
-        table = [("Equilibrium", "v (p.u.)", "q (Mvar)")]
-        table += [(n, number(rest["v_pu"][n], ".4f"), number(q[n] + 0.0, ".5f")) for n in shown]
+        units = Units.for_rating(summary["rating_mva"])
+        table = [("Equilibrium", "v (p.u.)", f"q ({units.prefix}var)")]
+        table += [(n, number(rest["v_pu"][n], ".4f"), units.bare(round(q[n], 9))) for n in shown]
         if len(q) > len(shown):
             table.append((f"and {len(q) - len(shown)} with less q", "", ""))
         parts.append(table)

@@ -7,7 +7,11 @@ from matplotlib.figure import Figure
 
 from cosim.reporting.over_time import most_telling, signal
 from cosim.reporting.style import BLUE, GREEN, GREY, INK, ORANGE, RED, short, styled
+from cosim.reporting.words import Units
 from cosim.results.record import Record
+
+DRAWN_UP_TO = 100
+"""Points of a path. A longer one is a picture, which keeps the page small."""
 
 
 @styled()
@@ -27,7 +31,16 @@ def on_curves(result: Record) -> Figure:
     for k, axes in zip(shown, panels, strict=False):
         own = inverters.iloc[k]
         path = v[:, :, k].ravel(), q[:, :, k].ravel()
-        axes.plot(*path, ".-", color=BLUE, lw=0.4, ms=3, alpha=0.6, label="path")
+        axes.plot(
+            *path,
+            ".-",
+            color=BLUE,
+            lw=0.4,
+            ms=3,
+            alpha=0.6,
+            label="path",
+            rasterized=len(v) > DRAWN_UP_TO,
+        )
         axes.plot(own.final_v_pu, own.final_q_mvar, "o", color=ORANGE, mec=INK, label="end")
         axes.margins(0.25)
         (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
@@ -44,7 +57,12 @@ def on_curves(result: Record) -> Figure:
         panels[-1].set_title(f"All {len(inverters):,}, q over rating")
         panels[-1].locator_params(nbins=4)
     figure.supxlabel("Voltage (p.u.)", fontsize=9)
-    figure.supylabel("q (Mvar)", fontsize=9)
+    units = Units.for_rating(result.summary["rating_mva"])
+    for axes in panels[: len(shown)]:
+        axes.yaxis.set_major_formatter(
+            lambda q_mvar, _: units.bare(round(q_mvar, 12)).replace("-", "−")
+        )
+    figure.supylabel(f"q ({units.prefix}var)", fontsize=9)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
     return figure
 

@@ -30,6 +30,8 @@ def positions_over_time(result: Record) -> Figure:
     axis = time_axis(result.summary)
     for panel, (is_tap, name) in zip(panels, shown, strict=False):
         rows_of = table[(table.name == name) & (table.is_tap == is_tap)]
+        moves = rows_of.filter(regex="low|high").diff().ne(0).any(axis=1)
+        rows_of = rows_of[moves | (rows_of.time_s == rows_of.time_s.max())]
         for prefix, colour, label in (("uncontrolled_", GREY, "without"), ("", BLUE, "with")):
             low, high = rows_of[f"{prefix}low"], rows_of[f"{prefix}high"]
             style = {"color": colour, "step": "post", "lw": 1.1, "label": f"{label} control"}

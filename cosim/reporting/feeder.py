@@ -1,4 +1,4 @@
-"""The feeder coloured by voltage, and voltage against distance."""
+"""The feeder coloured by voltage: on its own coordinates, or else as a schematic."""
 
 from collections import defaultdict
 
@@ -8,8 +8,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from cosim.reporting.style import BLUE, GREY, INK, RED, short, styled
+from cosim.reporting.style import GREY, INK, short, styled
 from cosim.results.record import Record
+
+LARGE, LABELLED_UP_TO = 300, 80
+"""Buses."""
+LEAST_PLACED = 0.1
+"""Of the buses, that must have coordinates."""
+FAR_FROM_ORIGIN = 10
+"""Times its own size. In a map that lies so far out, (0, 0) stands for no place."""
 
 
 def tree_layout(parent: np.ndarray, alive: np.ndarray) -> np.ndarray:
@@ -33,37 +40,63 @@ def tree_layout(parent: np.ndarray, alive: np.ndarray) -> np.ndarray:
     return place
 
 
-def _extremes(result: Record, suffix: str = "") -> tuple[pd.Series, pd.Series]:
-    buses, prefix = result._table("buses"), "final_" * result.summary["steady"]
-    return buses[f"{prefix}v{suffix}_low"], buses[f"{prefix}v{suffix}_high"]
+def extremes(result: Record, table: str, suffix: str = "") -> tuple[pd.Series, pd.Series]:
+    """Of the buses or the phases: over the run, or under steady conditions at its end."""
+    rows, prefix = result._table(table), "final_" * result.summary["steady"]
+    return rows[f"{prefix}v{suffix}_low"], rows[f"{prefix}v{suffix}_high"]
+
+
+def own_places(result: Record) -> np.ndarray | None:
+    """A bus without coordinates, such as a customer's, takes those of the nearest above it."""
+    buses = result._table("buses")
+    if "x" not in buses or buses.x.notna().mean() < LEAST_PLACED:
+        return None
+    place, above = buses[["x", "y"]].to_numpy(float, copy=True), buses.parent.to_numpy().copy()
+    size = np.nanmedian(np.abs(place - np.nanmedian(place, axis=0)))
+    if np.nanmedian(np.abs(place)) > FAR_FROM_ORIGIN * size:
+        place[(place == 0).all(axis=1)] = np.nan
+    while (lacking := np.isnan(place[:, 0]) & (above >= 0)).any():
+        place[lacking], above[lacking] = place[above[lacking]], above[above[lacking]]
+    for bus in np.flatnonzero(np.isnan(place[:, 0]) & buses.distance.notna()):  # about the source
+        place[bus] = place[buses.distance.where(~np.isnan(place[:, 0])).argmin()]
+    return place if np.nanstd(place, axis=0).all() else None
 
 
 @styled()
 def feeder_map(result: Record) -> Figure:
     buses, inverters = result._table("buses"), result._table("inverters")
     parent, alive = buses.parent.to_numpy(), buses.distance.notna().to_numpy()
-    place, fed = tree_layout(parent, alive), alive & (parent >= 0)
-    is_large = len(buses) > 300
-    if is_large:
-        angle = 2 * np.pi * place[:, 1] / (np.nanmax(place[:, 1]) + 1)
-        place = place[:, :1] * np.c_[np.cos(angle), np.sin(angle)]
+    own, fed, is_large = own_places(result), alive & (parent >= 0), len(buses) > LARGE
+    place, is_ladder = (
+        tree_layout(parent, alive) if own is None else own,
+        own is None and not is_large,
+    )
+    if is_ladder:
+        height = np.clip(0.24 * np.nanmax(place[:, 1]) + 1.44, 3, 9)
+    else:
+        if own is None:
+            angle = 2 * np.pi * place[:, 1] / (np.nanmax(place[:, 1]) + 1)
+            place = place[:, :1] * np.c_[np.cos(angle), np.sin(angle)]
+        wide, tall = np.nanmax(place, axis=0) - np.nanmin(place, axis=0)
+        height = np.clip(8 * tall / (wide or 1) + 0.8, 3.5, 7.5)
     start, end = place[parent[fed]], place[fed]
-    bend = start if is_large else np.c_[start[:, 0], end[:, 1]]
-    rows = np.nanmax(place[:, 1]) + 1
-    figure = Figure((9.6, 7.5 if is_large else float(np.clip(0.24 * rows + 1.2, 3, 9))))
+    bend = np.c_[start[:, 0], end[:, 1]] if is_ladder else start
+    figure = Figure((9.6, float(height)))
     axes = figure.subplots()
     axes.set_axis_off()
     wires = list(np.stack([start, bend, end], axis=1))
     axes.add_collection(
         LineCollection(wires, color=GREY, lw=0.4 if is_large else 1, zorder=1, rasterized=is_large)
     )
-    low, high = _extremes(result)
+    low, high = extremes(result, "buses")
     least, most = result.summary["limits_pu"]
-    middle, size = (least + most) / 2, 7 if is_large else 50 if len(buses) <= 80 else 24
+    middle, size = (least + most) / 2, 7 if is_large else 50 if len(buses) <= LABELLED_UP_TO else 24
+    furthest = np.where(high - middle > middle - low, high, low)
+    worst_last = np.argsort(np.nan_to_num(np.abs(furthest - middle)), kind="stable")
     dots = axes.scatter(
-        place[:, 0],
-        place[:, 1],
-        c=np.where(high - middle > middle - low, high, low),
+        place[worst_last, 0],
+        place[worst_last, 1],
+        c=furthest[worst_last],
         cmap="coolwarm",
         norm=TwoSlopeNorm(middle, least, most),
         s=size,
@@ -81,35 +114,12 @@ def feeder_map(result: Record) -> Figure:
         rasterized=is_large,
     )
     axes.plot(*place[alive & ~fed].T, "s", ms=8, color=INK, label="substation")
-    if len(buses) <= 80:
-        for label, at in zip(buses.bus[alive], place[alive], strict=True):
+    if len(buses) <= LABELLED_UP_TO:
+        firsts = np.unique(place[alive], axis=0, return_index=True)[1]
+        for label, at in zip(buses.bus[alive].iloc[firsts], place[alive][firsts], strict=True):
             axes.annotate(short(label, 10), at, (5, 4), textcoords="offset points", fontsize=7)
-    axes.invert_yaxis()
-    axes.set_aspect("equal" if is_large else "auto")
+    axes.yaxis.set_inverted(is_ladder)
+    axes.set_aspect("auto" if is_ladder else "equal")
     figure.colorbar(dots, label="Voltage (p.u.)", extend="both", shrink=0.8, aspect=30)
     figure.legend(loc="outside lower center", ncols=2)
-    return figure
-
-
-@styled()
-def against_distance(result: Record) -> Figure:
-    buses = result._table("buses")
-    parent, distance = buses.parent.to_numpy(), buses.distance.to_numpy()
-    fed, is_large = parent >= 0, len(buses) > 300
-    figure = Figure((9.6, 3.8))
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    sides = (("Without control", "_uncontrolled", GREY), ("With control", "", BLUE))
-    for axes, (title, suffix, colour) in zip(panels, sides, strict=True):
-        low, high = _extremes(result, suffix)
-        for v in (low, high) if (high - low).max() > 1e-4 else (low,):
-            points = np.c_[distance, v]
-            wires = list(np.stack([points[parent[fed]], points[fed]], axis=1))
-            width = 0.4 if is_large else 1
-            axes.add_collection(LineCollection(wires, color=colour, lw=width, rasterized=is_large))
-            axes.plot(*points.T, ".", color=colour, ms=1 if is_large else 5, rasterized=is_large)
-        for limit in result.summary["limits_pu"]:
-            axes.axhline(limit, color=RED, lw=0.8, ls="-.")
-        axes.set_title(title)
-        axes.set_xlabel(f"Distance from the substation ({result.summary['distance_unit']})")
-    panels[0].set_ylabel("Voltage (p.u.)")
     return figure

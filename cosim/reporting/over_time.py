@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 
 from cosim.reporting.style import COLOURS, GREY, INK, PALE, RED, short, styled
 from cosim.reporting.time_axis import time_axis
+from cosim.reporting.words import Units
 from cosim.results.ending import has_totals
 from cosim.results.record import Record
 
@@ -43,6 +44,7 @@ def over_time(
     axes = figure.subplots(2, len(results), sharex="col", sharey="row", squeeze=False)
     ratings = pd.concat([result._table("inverters").s_mva for result in results])
     per_rating = ratings.max() > 10 * ratings.min()
+    units = Units.for_rating(results[0].summary["rating_mva"])
     same_fleet = len({tuple(result._table("inverters").name) for result in results}) == 1
     reach = []
     for k, (result, (top, bottom)) in enumerate(zip(results, axes.T, strict=True)):
@@ -51,9 +53,11 @@ def over_time(
         )
         if has_totals(result.summary):
             shown = most_telling(results[0] if same_fleet else result, len(COLOURS))
-            reach += _draw(result, shown, top, bottom, per_rating, legend=not same_fleet)
+            reach += _draw(
+                result, shown, top, bottom, None if per_rating else units, legend=not same_fleet
+            )
     axes[0, 0].set_ylabel("Inverter voltage (p.u.)")
-    axes[1, 0].set_ylabel("q (share of rating)" if per_rating else "q (Mvar)")
+    axes[1, 0].set_ylabel("q (share of rating)" if per_rating else f"q ({units.prefix}var)")
     if reach and (margin := 0.08 * np.ptp(reach)):
         axes[1, 0].set_ylim(min(reach) - margin, max(reach) + margin)
     handles = {
@@ -74,7 +78,7 @@ def over_time(
 
 
 def _draw(
-    result: Record, shown: list[int], top: Axes, bottom: Axes, per_rating: bool, legend: bool
+    result: Record, shown: list[int], top: Axes, bottom: Axes, units: Units | None, legend: bool
 ) -> list[float]:
     """Returns the values of q that the scale must hold. A gid is a rank and a legend entry."""
     summary, inverters = result.summary, result._table("inverters")
@@ -82,7 +86,7 @@ def _draw(
     time = axis.at(result._table("feeder_overview").time_s)
     thinned = len(time) < summary["steps"]
     axis.label(bottom, 10 // len(bottom.figure.axes) * 2)
-    scale = inverters.s_mva.to_numpy() if per_rating else 1.0
+    scale = 1 / units.per_mega if units else inverters.s_mva.to_numpy()
     v = signal(result, "v_low"), signal(result, "v_high")
     q = signal(result, "q_low") / scale, signal(result, "q_high") / scale
     floor, capacity = signal(result, "q_min_high") / scale, signal(result, "q_max_low") / scale

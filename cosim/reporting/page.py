@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.reporting import analysis_text, curves, feeder
+from cosim.reporting import analysis_text, curtailment, curves, feeder, voltages, worst
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
 from cosim.reporting.html import embedded, templates
@@ -15,9 +15,10 @@ from cosim.reporting.style import save
 from cosim.reporting.words import duration
 from cosim.results.ending import has_totals
 from cosim.results.record import Record
+from cosim.study.clock import Clock
 
 ResultLike = Record | str | os.PathLike[str]
-SIDE_BY_SIDE = 3
+SIDE_BY_SIDE, MOST_INVERTERS, MOST_DIFFERENCES = 3, 1000, 200
 
 
 def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
@@ -70,13 +71,17 @@ def _single(result: Record) -> str:
     if has_totals(summary):
         images = {
             "map": feeder.feeder_map(result),
-            "distance": feeder.against_distance(result),
+            "distance": voltages.against_distance(result),
             "time": over_time([result], [""]),
             "curves": curves.on_curves(result),
         }
     own = summary["with_control"]
     if images and (own["tap_operations_by_device"] or own["capacitor_operations_by_device"]):
         images["devices"] = positions_over_time(result)
+    if images and summary["phases"] > 1:
+        images["phases"] = voltages.by_phase(result)
+    if images and own["curtailed_mwh"] > 0:
+        images["curtailment"] = curtailment.by_customer(result)
     if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
         images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)
@@ -91,9 +96,15 @@ def _single(result: Record) -> str:
             comparison=text.comparison(summary) if has_totals(summary) else [],
             facts=[row for row in text.facts(summary) if row not in locality],
             locality=locality,
+            units=text.units_of(summary),
+            start=Clock(summary["start"])(0) if summary["start"] else None,
+            is_map="map" in images and feeder.own_places(result) is not None,
+            worst=[
+                f(result) for f in (worst.worst_buses, worst.worst_inverters) if "map" in images
+            ],
             figures=analysis_text.figures(prediction) if prediction else [],
             images={name: embedded(figure) for name, figure in images.items()},
-            inverters=result.inverters.reset_index().head(1000).to_dict("records"),
+            inverters=result.inverters.reset_index().head(MOST_INVERTERS).to_dict("records"),
             scenario=result._scenario_text(),
         )
     )
@@ -134,7 +145,7 @@ def _comparison(results: list[Record]) -> str:
             title=f"{len(results)} runs compared",
             names=names,
             answers=[_answer(result) for result in results],
-            differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:200],
+            differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:MOST_DIFFERENCES],
             outcomes=rows(outcomes),
             images=[embedded(over_time(results[group], names[group])) for group in groups],
             scenarios=[result._scenario_text() for result in results],

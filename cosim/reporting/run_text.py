@@ -3,15 +3,19 @@
 import math
 from typing import Any
 
-from cosim.reporting.words import counted, duration, layout, number, span
+from cosim.reporting.words import Units, counted, duration, layout, span
 from cosim.results.ending import has_totals
 from cosim.study.clock import Clock
 from grid.errors import listing
 
 
-def _swing(own: dict[str, Any]) -> str:
-    sizes = {"Mvar": own["swing_mvar"], "MW": own["swing_mw"]}
-    return " and ".join(f"{size:.3g} {unit}" for unit, size in sizes.items() if size) or "0 Mvar"
+def units_of(summary: dict[str, Any]) -> Units:
+    return Units.for_rating(summary["rating_mva"])
+
+
+def _swing(own: dict[str, Any], units: Units) -> str:
+    sizes = [(own["swing_mvar"], "var"), (own["swing_mw"], "W")]
+    return " and ".join(units(*size, 3) for size in sizes if size[0]) or units(0, "var")
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -24,7 +28,7 @@ def headline(summary: dict[str, Any]) -> str:
             steps = counted(s["steps_to_settle"], "step")
             return f"CONVERGED: the inverters settled in {steps}{after}."
         case "oscillating" if s["steady"]:
-            return f"OSCILLATING: the inverters hunt, by {_swing(s)}."
+            return f"OSCILLATING: the inverters hunt, by {_swing(s, units_of(s))}."
         case "oscillating":
             time = duration(s["with_control"]["time_hunting_s"])
             return f"OSCILLATING: the inverters hunt for {time} of the run."
@@ -55,7 +59,7 @@ def limits_sentence(summary: dict[str, Any]) -> tuple[bool, str]:
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    s, rows = summary, []
+    s, rows, units = summary, [], units_of(summary)
     if prediction := s["prediction"]:
         steps, gain = prediction["expected_steps_to_settle"], prediction["loop_gain"]
         details = [f"loop gain up to {gain:.3f}"] if gain is not None else []
@@ -63,15 +67,15 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         details += [f"{prediction['trial']} in a trial"] if prediction["trial"] else []
         rows.append(("Predicted", ", ".join([prediction["verdict"], *details])))
     if s["steady"]:
-        rows.append(("Swing at the end", f"{s['swing_mvar']:.3g} Mvar"))
+        rows.append(("Swing at the end", units(s["swing_mvar"], "var", 3)))
     if (distance := s["distance_to_optimum_mvar"]) is not None:
-        rows.append(("From the optimum", f"{distance:.3g} Mvar"))
+        rows.append(("From the optimum", units(distance, "var", 3)))
     for k, episode in enumerate(s["hunting_episodes"][:4]):
         when = f"{episode['start_s']:.10g} to {episode['end_s']:.10g} s"
         if s["start"]:
             when = " to ".join(Clock(s["start"])(episode[key]) for key in ("start_s", "end_s"))
         who = listing(episode["inverters"], 5)
-        rows.append(("" if k else "Hunting", f"{when}, {_swing(episode)}: {who}"))
+        rows.append(("" if k else "Hunting", f"{when}, {_swing(episode, units)}: {who}"))
     if s["hunting_episode_count"] > 4:
         rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
     if most := list(s["most_curtailed"].items())[:4]:
@@ -139,20 +143,21 @@ def locality_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     """Rows of (what, with control, without)."""
+    units = units_of(summary)
 
     def column(own: dict[str, Any]) -> dict[str, str]:
         cells = {}
         if summary["steady"]:
             cells["Voltage at the end"] = span(own["final_v_min_pu"], own["final_v_max_pu"])
-            cells["Losses at the end"] = f"{number(own['final_losses_mw'])} MW"
+            cells["Losses at the end"] = units(own["final_losses_mw"], "W")
         if not summary["steady"] or summary["events"]:
             cells["Voltage over the run"] = span(own["v_min_pu"], own["v_max_pu"])
-            cells["Losses"] = f"{own['losses_mwh']:.4g} MWh"
-            cells["Reactive energy"] = f"{own['reactive_energy_mvarh']:.4g} Mvarh"
+            cells["Losses"] = units(own["losses_mwh"], "Wh")
+            cells["Reactive energy"] = units(own["reactive_energy_mvarh"], "varh")
             cells["Time hunting"] = duration(own["time_hunting_s"])
         if summary["with_control"]["curtailed_mwh"]:
             share = own["curtailed_mwh"] / (own["available_mwh"] or math.inf)
-            cells["Curtailed"] = f"{own['curtailed_mwh']:.4g} MWh, {100 * share:.3g} %"
+            cells["Curtailed"] = f"{units(own['curtailed_mwh'], 'Wh')}, {100 * share:.3g} %"
         if summary["with_control"]["trips"]:
             cells["Trips"] = f"{own['trips']:,}"
         for kind in ("tap", "capacitor"):

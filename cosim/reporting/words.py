@@ -1,5 +1,6 @@
 """Numbers, times and tables as text."""
 
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -67,12 +68,15 @@ class Units(NamedTuple):
     per_mega: float
 
     @classmethod
-    def for_rating(cls, s_mva: float) -> "Units":
-        return cls("k", 1e3) if s_mva < SMALL_FLEET_MVA else cls("M", 1.0)
+    def for_rating(cls, s_mva: float | None) -> "Units":
+        return cls("k", 1e3) if s_mva and s_mva < SMALL_FLEET_MVA else cls("M", 1.0)
 
     def __call__(self, mega: float | None, unit: str, digits: int = 4) -> str:
         """``unit`` is "W", "var", "Wh" or the like."""
         if mega is None:
             return "–"
+        return f"{self.bare(mega, digits)} {self.prefix}{unit}"
+
+    def bare(self, mega: float, digits: int = 4) -> str:
         value = float(f"{mega * self.per_mega:.{digits}g}")
-        return f"{value:,.10g} {self.prefix}{unit}"
+        return f"{value + 0.0:,.10g}" if math.isfinite(value) else "–"

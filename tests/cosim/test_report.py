@@ -91,3 +91,28 @@ def test_a_comparison_shows_what_differs(tmp_path):
     page = cosim.report(results, tmp_path / "c.html").read_text("utf-8")
     assert "<th>control.alpha</th><td>10</td><td>30</td>" in page
     assert page.index("Converged") < page.index("Oscillating")
+
+
+def test_a_street_in_kilowatts_by_phase_and_by_the_clock(tmp_path):
+    keys = {
+        "control.volt_watt": True,
+        "grid.slack_v_pu": 1.04,
+        "run.duration_s": 900,
+        "record.every_s": 1,
+    }
+    result = cosim.run("european_lv", tmp_path, overrides=keys)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    time_s, name = result.service_v_pu.stack().idxmax()
+    when = f"11:{30 + int(time_s) // 60}:{int(time_s) % 60:02}".removesuffix(":00")
+    assert f"<th>{name}</th><td>{result.service_v_pu.max().max():.4f}</td><td>{when}</td>" in page
+    assert f"{1e3 * result.summary['with_control']['curtailed_mwh']:.4g} kWh" in page
+    assert "MWh" not in page
+    assert all(
+        words in page
+        for words in ("own coordinates", "Voltage by phase", "Curtailment by customer")
+    )
+    by_phase = result._table("feeder_overview")
+    for phase in (1, 2, 3):
+        own = result.service_v_pu.filter(regex=rf"\.{phase}$")
+        assert by_phase[f"v_high_{phase}"].max() == own.max().max()
+    assert len(page) < 3e6

@@ -1,10 +1,13 @@
 """From a checked pandapower network to a `Feeder`."""
 
 import cmath
+import contextlib
+import json
 import math
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from grid.errors import InputError, listing
 from grid.model.buses import BALANCED, NO_BUS, Buses, Gauge
@@ -20,6 +23,9 @@ from grid.sources.pandapower.left_out import ignored_taps, uncounted
 from grid.sources.pandapower.net import Net
 from grid.sources.pandapower.runpp import Runpp
 from grid.sources.pandapower.simbench_profiles import has_profiles, simbench_profile
+
+DEGREES_ACROSS = 2
+"""Coordinates that span less, and could be degrees, are taken for those."""
 
 
 def to_feeder(source: Net, phases: int | None = None) -> Feeder:
@@ -144,6 +150,7 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         )
         * 1e3
         / math.sqrt(3),
+        coordinates=_coordinates(net.bus),
         triples=points if conductors == 3 else np.zeros((0, 3), int),
     )
     own = {"simbench": partial(simbench_profile, net, elements.by_table)}
@@ -159,3 +166,16 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         has_lengths=source.has_lengths,
         own_profiles=own if has_profiles(net) else {},
     )
+
+
+def _coordinates(buses: pd.DataFrame) -> np.ndarray | None:
+    """From GeoJSON points. Degrees of longitude are shortened, so that a map is not stretched."""
+    places = np.full((len(buses), 2), np.nan)
+    for place, geo in zip(places, buses.get("geo", ()), strict=False):
+        with contextlib.suppress(TypeError, ValueError, KeyError):
+            place[:] = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+    if not len(known := places[np.isfinite(places).all(axis=1)]):
+        return None
+    if (np.abs(known) <= (180, 90)).all() and np.ptp(known, axis=0).max() < DEGREES_ACROSS:
+        places[:, 0] *= math.cos(math.radians(known[:, 1].mean()))
+    return places
