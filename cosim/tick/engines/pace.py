@@ -6,6 +6,8 @@ from collections.abc import Callable
 from cosim.study.prepare import Study
 
 LONG_RUN_S = 30.0
+TIMED_S = 2.0
+"""After this long, the time that a run will take is known well enough."""
 
 
 class Pace:
@@ -34,7 +36,7 @@ class Pace:
             self._started = time.perf_counter()  # the first tick may include compiling
         elapsed_s = self.elapsed_s
         self._show(tick)
-        if self._may_advise and elapsed_s > 2:
+        if self._may_advise and elapsed_s > TIMED_S and tick > 1:
             self._may_advise = False
             if (total_s := elapsed_s / (tick - 1) * self._steps) > LONG_RUN_S:
                 self._warn(total_s)
