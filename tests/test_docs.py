@@ -54,6 +54,10 @@ def test_the_reference_has_every_key():
     )
     sections += (model.Event, model.Run, model.Limits, model.Record, model.Rooftops)
     sections += (model.Regulator, model.Capacitor)
+    assert all(
+        f"`{key}`" in (ROOT / "docs/design.md").read_text("utf-8")
+        for key in model.Ranges.model_fields
+    )
     keys = {key for section in sections for key in section.model_fields}
     assert [key for key in keys if not re.search(rf"`(\w+\.)?{key}\b", text)] == []
 
