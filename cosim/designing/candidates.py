@@ -14,7 +14,8 @@ from cosim.designing.fitting import CURTAILMENT_WEIGHT, Score, score_of
 from cosim.study.prepare import Study
 
 DAMPED_GAIN, HIGHEST_GAIN = 0.6, 0.9
-"""The response time is the shortest with the first loop gain. The longest may have the second."""
+"""The response time is the shortest with the first loop gain. It may have the second if it is the
+longest, or if the limits need it quick."""
 USUAL_TIME_S = 5.0
 """It is no shorter than category B's, unless the limits need that."""
 
@@ -41,7 +42,7 @@ class Candidate:
 
 
 def settle_response_time(
-    prediction: Prediction, free: np.ndarray, times_s: tuple[float, float]
+    prediction: Prediction, free: np.ndarray, times_s: tuple[float, float], is_quick: bool
 ) -> float:
     """Give the free inverters the shortest time that damps the loop, in whole or half seconds."""
     inverters = prediction.study.inverters
@@ -57,7 +58,8 @@ def settle_response_time(
     ladder = np.unique(
         np.r_[np.round(2 * 1.25 ** np.arange(21)) / 2, times_s].clip(*times_s)
     ).tolist()
-    first = bisect_left(ladder, True, key=lambda t: all(c.gain <= DAMPED_GAIN for c in cases_at(t)))
+    most = HIGHEST_GAIN if is_quick else DAMPED_GAIN
+    first = bisect_left(ladder, True, key=lambda t: all(c.gain <= most for c in cases_at(t)))
     time_s = float(ladder[min(first, len(ladder) - 1)])
     prediction.cases = cases_at(time_s)
     for plan in (inverters[k].plan for k in free):

@@ -116,10 +116,12 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
     prediction.settle_auto()
     own = search.candidate("your settings", brief.draft.tables, prediction, search.seen.ticks)
     start = CATEGORY_B.clip(*bounds_of(study.scenario.design))[:, None]
-    for_all = search.best("one setting for all", start)
+    for_all = search.best("one setting for all", start, own.confirmation)
     chosen = for_all
     if not uniform and len(brief.free) > 1:
-        each = search.best("each inverter's", np.repeat(start, len(brief.free), axis=1))
+        each = search.best(
+            "each inverter's", np.repeat(start, len(brief.free), axis=1), own.confirmation
+        )
         chosen = min(each, for_all, key=lambda candidate: candidate.score(brief.allowed))
     if is_kept := comparison.is_worse(chosen, own, brief.allowed):
         chosen = own

@@ -14,6 +14,7 @@ from cosim.designing.candidates import HIGHEST_GAIN, USUAL_TIME_S, Candidate, se
 from cosim.designing.confirming import Confirmation
 from cosim.designing.curves import CATEGORY_B, RAMPS, Curves, bounds_of
 from cosim.designing.fitting import FIRST_PRICE, Fit, Fitter, Goal
+from cosim.designing.holding import holding_curves
 from cosim.designing.holding_out import Split
 from cosim.designing.model import Fleet, Model
 from cosim.designing.rewriting import to_run_here, with_settings
@@ -112,7 +113,7 @@ class Search:
             parts.append(at_rest(self.study, model.ticks, rest.q, p_max_mw))
         return joined(parts)
 
-    def best(self, what: str, start: np.ndarray) -> Candidate:
+    def best(self, what: str, start: np.ndarray, own: Confirmation | None) -> Candidate:
         """``start`` has a column for each free inverter, or one for all."""
         brief, limits, steps = self.brief, self.study.scenario.limits, itertools.count(1)
         goal = Goal(limits.v_min_pu, limits.v_max_pu, MARGIN_PU, OF_ALLOWED * brief.allowed)
@@ -132,16 +133,26 @@ class Search:
             tried.append(candidate)
             run, breach = candidate.confirmation, candidate.score(brief.allowed)[1].breach
             is_foreseen = breach <= FORESEEN * fit.score.breach and fit.score.breach > HOPELESS
-            if is_foreseen or not (
-                run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work)
+            is_stalled = min(tried, key=lambda c: c.score(brief.allowed)) is not candidate
+            if (
+                is_foreseen
+                or is_stalled
+                or not (run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work))
             ):
-                return min(tried, key=lambda candidate: candidate.score(brief.allowed))
+                break
             anchors = joined([run.anchors, *run.breaches * (not brief.allowed)])
             anchors = anchors.taken(brief.split.is_seen(anchors.ticks))
             wanted, fitter.models = anchors.ticks, self.models(anchors, self.seen)
             margin_pu, allowed = goal.margin_pu + MARGIN_PU / 2, goal.allowed * OF_ALLOWED
             fitter.goal = goal = goal._replace(margin_pu=margin_pu, allowed=allowed)
             fit = fitter.fit(fit.numbers, fit.price)
+        if own and self.study.is_regulated:
+            for numbers in holding_curves(own, brief.free, fitter.bounds):
+                if all(candidate.score(brief.allowed)[1].breach for candidate in tried):
+                    numbers = numbers if start.shape[1] > 1 else numbers.mean(axis=1, keepdims=True)
+                    holding = fit._replace(numbers=numbers)
+                    tried.append(self._confirmed(what, fitter, holding, wanted, is_quick=True)[1])
+        return min(tried, key=lambda candidate: candidate.score(brief.allowed))
 
     def _confirmed(
         self, what: str, fitter: Fitter, fit: Fit, wanted: np.ndarray, is_quick: bool
@@ -153,7 +164,7 @@ class Search:
             self.brief.show(f"Judging {what}", 0)
             prediction = Prediction(self._prepared(self._tables(fit.numbers, most_s)))
             prediction.settle_auto()
-            time_s = settle_response_time(prediction, self.brief.free, times_s)
+            time_s = settle_response_time(prediction, self.brief.free, times_s, is_quick)
             gain = max((case.gain for case in prediction.cases), default=0.0)
             if gain <= HIGHEST_GAIN or not (tries_left and _flatten(fitter, fit, gain)):
                 break

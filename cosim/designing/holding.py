@@ -1,0 +1,33 @@
+"""Curves for a feeder whose regulators undo whatever the inverters do for long.
+
+The tangent holds the taps, so a fit keeps asking for more q, which the taps then take back. What is
+left to the inverters are the swings that are too quick for a tap. They meet those best by holding
+their own usual voltage, with the steepest curve and no deadband.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.designing.confirming import Confirmation
+from cosim.designing.curves import Curves
+
+LEANINGS = (0.25, 0.4)
+"""The share of the time that the voltage was further from the broken limit than the one to hold."""
+
+
+def holding_curves(run: Confirmation, free: np.ndarray, bounds: np.ndarray) -> Iterator[np.ndarray]:
+    """From a run of the user's own settings. Each has a column for each free inverter."""
+    anchors, limits, (least, most) = (
+        run.anchors,
+        run.study.scenario.limits,
+        map(Curves._make, bounds),
+    )
+    v = anchors.service_v
+    is_too_high = np.nanmax(v) - limits.v_max_pu > limits.v_min_pu - np.nanmin(v)
+    steepest = np.array(least._replace(q1=most.q1, q4=most.q4))
+    for leaning in LEANINGS:
+        numbers = np.tile(steepest[:, None], len(free))
+        own = np.nan_to_num(anchors.inverter_v[:, free], nan=1.0)
+        numbers[0] = np.quantile(own, leaning if is_too_high else 1 - leaning, axis=0)
+        yield numbers.clip(*bounds[..., None])
