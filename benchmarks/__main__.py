@@ -16,6 +16,7 @@ BENCHMARKS = (
     "feeder_day",
     "year",
     "large_grid",
+    "large_analysis",
     "memory",
     "long_profile",
     "verdicts",

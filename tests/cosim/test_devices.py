@@ -163,7 +163,9 @@ def test_the_analysis_rests_where_the_run_does_and_the_engines_agree(tmp_path):
     assert analysis.summary["taps"] == {"r": result.taps.r.iloc[-1]}
     close(analysis.equilibrium.q_mvar, result.q_mvar.iloc[-1], 1e-6)
     assert "hold the voltage that the regulator r measures" in analysis.summary["warnings"][0]
-    close(cosim.run(scenario, overrides={"run.engine": "mosaik"}).v_pu, result.v_pu, 1e-12)
+    close(
+        cosim.run(scenario, overrides={"run.engine": "mosaik"}).v_pu, result.v_pu, 1e-9
+    )  # one skips at rest
 
 
 @pytest.mark.parametrize(("alpha", "warnings"), [(150, 0), (300, 1)])
@@ -189,7 +191,9 @@ def test_the_loop_is_judged_at_the_taps_that_the_inverters_lead_to():
         return net.res_bus.vm_pu[2]
 
     assert case.positions[0] < case.bare_positions[0]
-    assert case.worst[0, 0] >= (v(case.q[0] + 1e-3) - v(case.q[0] - 1e-3)) / 2e-3 * (1 - 1e-6)
+    assert case.coupling.by_q[0, 0] >= (v(case.q[0] + 1e-3) - v(case.q[0] - 1e-3)) / 2e-3 * (
+        1 - 1e-6
+    )
 
 
 def test_many_events_leave_no_networks_behind_and_the_worst_is_examined():

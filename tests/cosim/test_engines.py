@@ -75,7 +75,7 @@ def test_engines_and_hosts_agree_on_profiles_events_delays_and_noise():
 def test_block_size_changes_nothing(monkeypatch):
     whole = cosim.run(busy(), overrides={"run.engine": "direct"})
     monkeypatch.setattr("cosim.tick.plant.BLOCK_VALUES", 1)
-    monkeypatch.setattr("cosim.tick.plant.BLOCK_ROWS", 3)
+    monkeypatch.setattr("cosim.tick.plant.FEWEST_ROWS", 3)
     pieces = cosim.run(busy(), overrides={"run.engine": "direct"})
     close(pieces.q_mvar, whole.q_mvar, 1e-12)
     for key, value in whole.summary["with_control"].items():

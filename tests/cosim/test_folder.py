@@ -92,9 +92,9 @@ def test_a_held_result_never_shows_another_runs_rows(tmp_path):
 
 def test_a_killed_run_has_the_folder_to_itself_and_then_opens(spawn, cli, tmp_path):
     out = tmp_path / "out"
-    keys = ("run.steps=90000000", "run.engine=direct")
+    keys = ("run.steps=9000000", "run.engine=direct")
     process = spawn(
-        "-m", "cosim", "run", "sce42_d3", "--out", out, *(f"--set={k}" for k in keys), cwd=ROOT
+        "-m", "cosim", "run", "sce42_d1", "--out", out, *(f"--set={k}" for k in keys), cwd=ROOT
     )
     wait_until(lambda: len(list(out.glob("objective.parquet/part-*"))) > 1)
     with pytest.raises(cosim.ScenarioError, match="Another run is writing"):

@@ -122,7 +122,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 
 def test_a_run_too_large_for_memory_is_refused_at_once():
-    assert "Stream them" in problems(sce42(steps=50_000_000))
+    assert "Stream them" in problems(sce42(steps=50_000_000), **{"record.every_s": 1})
 
 
 def test_format_version_1_opens_whole(tmp_path):
