@@ -7,6 +7,7 @@ import numpy as np
 
 from agents import Observation, Setpoint
 from cosim.analysis.case import Case
+from cosim.study.agent_keys import with_gamma
 from grid.errors import PowerFlowError, listing
 
 
@@ -86,7 +87,7 @@ def _clears_kinks(case: Case, d2: np.ndarray) -> bool:
     if room == math.inf or not (channels.are_in_step and case.coupling.is_symmetric(channels)):
         return room == math.inf
     plans = [inverter.plan for inverter in moment.study.inverters]
-    agents = [plan.spec_at(moment.tick).build(plan.nameplate) for plan in plans]
+    agents = [with_gamma(plan.spec_at(moment.tick), 1.0).build(plan.nameplate) for plan in plans]
     norm, q = np.where(d2, laws.gammas, laws.gammas * laws.slopes), case.before
     for agent, start, gamma in zip(agents, q.tolist(), laws.gammas.tolist(), strict=True):
         vars(agent).update(q_mvar=start, gamma=gamma)

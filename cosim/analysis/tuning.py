@@ -14,6 +14,7 @@ from cosim.analysis.channels import Channels, Coupling
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended
 from cosim.analysis.criterion import field_gain
 from cosim.analysis.laws import Law
+from cosim.analysis.stability import verdict_of
 from cosim.study.prepare import Study
 
 CHATTER = 0.02
@@ -75,19 +76,23 @@ def recommend(study: Study, cases: Sequence[Case]) -> Steps:
         gamma3 = min(gamma3, gamma3_recommended(gain, q_only.delay_periods.max(initial=0)))
     if limit:  # as far under this limit as the paper's recommended step is under the paper's
         gamma3 = min(gamma3, gamma3_recommended(2 / limit - 1))
-    gamma2 = np.full(len(study.inverters), np.inf)
-    for case in cases:
-        laws = case.laws
-        # Half of D3's pace, since an overshoot can carry D2 across its kink.
-        gamma2 = np.minimum(
-            gamma2, np.where(laws.slopes > 0, gamma3 / 2 * laws.least_slopes, np.inf)
-        )
-        widths = np.array([min(np.ptp(law.curve.deadband), 1.0) for law in laws.each])
-        jumps = CHATTER * study.timeline.s_mva
-        if not study.varying:  # one that rests further from its kink than it jumps will not chatter
-            jumps = np.maximum(jumps, np.abs(case.q) / 2)
-        gamma2 = np.minimum(gamma2, np.divide(jumps, widths, 0 * jumps + np.inf, where=widths > 0))
+    gamma2 = np.min([_gamma2(case, gamma3, study.varying) for case in cases], axis=0)
     return Steps(limit, gamma3, np.where(np.isinf(gamma2), 1.0, gamma2))
+
+
+def _gamma2(case: Case, gamma3: float, is_varying: bool) -> np.ndarray:
+    """Half of D3's pace, since an overshoot can carry D2 across its kink; and less if one does."""
+    laws, d2 = case.laws, case.laws.of_kind("d2")
+    own = np.where(laws.slopes > 0, gamma3 / 2 * laws.least_slopes, np.inf)
+    at_pace = case.with_gammas(np.where(d2 & np.isfinite(own), own, laws.gammas))
+    crosses = laws.at_kink(case.q).any() or (d2.any() and verdict_of(at_pace).word != "stable")
+    if not (is_varying or crosses):
+        return own
+    widths = np.array([min(np.ptp(law.curve.deadband), 1.0) for law in laws.each])
+    jumps = CHATTER * case.moment.study.timeline.s_mva
+    if not is_varying:  # one that rests further from its kink than it jumps will not chatter
+        jumps = np.maximum(jumps, np.abs(case.q) / 2)
+    return np.minimum(own, np.divide(jumps, widths, np.full(len(own), np.inf), where=widths > 0))
 
 
 def automatic(case: Case, steps: Steps) -> np.ndarray:

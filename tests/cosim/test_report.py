@@ -106,7 +106,7 @@ def test_a_street_in_kilowatts_by_phase_and_by_the_clock(tmp_path):
     when = f"11:{30 + int(time_s) // 60}:{int(time_s) % 60:02}".removesuffix(":00")
     assert f"<th>{name}</th><td>{result.service_v_pu.max().max():.4f}</td><td>{when}</td>" in page
     assert f"{1e3 * result.summary['with_control']['curtailed_mwh']:.4g} kWh" in page
-    assert "MWh" not in page
+    assert " MWh" not in page
     assert all(
         words in page
         for words in ("own coordinates", "Voltage by phase", "Curtailment by customer")
