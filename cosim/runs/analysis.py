@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.analysis.answer import answer_of
 from cosim.analysis.prediction import Prediction
 from cosim.reporting.analysis_text import analysis_text
 from cosim.scenario.loading import ScenarioLike
@@ -31,4 +32,4 @@ def analyze(scenario: ScenarioLike, *, overrides: Mapping[str, Any] | None = Non
     """Will the inverters settle or hunt, where, and what should be set instead?"""
     prediction = Prediction(prepare(scenario, overrides))
     prediction.settle_auto()
-    return Analysis(prediction.summary(tries_plug_ins=True))
+    return Analysis(answer_of(prediction, tries_plug_ins=True))

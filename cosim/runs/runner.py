@@ -2,17 +2,14 @@
 
 import logging
 import os
-import platform
 from collections.abc import Mapping
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim._version import VERSION
+from cosim.analysis.answer import answer_of
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
 from cosim.recording.size import settle_size
@@ -25,10 +22,10 @@ from cosim.reporting.words import printable
 from cosim.results import folder as on_disk
 from cosim.results import replacing
 from cosim.results.ending import NOT_FINISHED
-from cosim.results.json_values import json_safe
 from cosim.results.writing import not_written, sole_writer
 from cosim.runs.estimate import direct_seconds
 from cosim.runs.result import Result
+from cosim.runs.summary import Outcome, summary_of
 from cosim.scenario.loading import ScenarioLike
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
@@ -104,7 +101,7 @@ class Run:
         prediction.settle_auto()
         # Without a power flow there is nothing to predict, and the run will say why.
         if prediction.cases:
-            self._prediction, self._optimum = prediction.summary(), prediction.final_q
+            self._prediction, self._optimum = answer_of(prediction), prediction.final_q
         self._replay = Replay(study) if verify_locality else None
         self._evidence: dict[str, Any] = {"wiring": None, "replay": None}
         self._plant = Plant(study, self._record)
@@ -178,57 +175,8 @@ class Run:
         log.warning(long_run(seconds, direct_seconds(self._study)))
 
     def _summary(self, error: str | None) -> dict[str, Any]:
-        study, ticks = self._study, self._statistics.ticks
-        complete, by_runpp = ticks == study.steps, dict(self._plant.controlled.reference_rows)
-        solver = "tuned + runpp" if by_runpp else "tuned"
-        if study.scenario.grid.model == "linear":
-            solver = "linear"
-        elif by_runpp and sum(by_runpp.values()) >= ticks:
-            solver = "runpp"
-        prediction = self._prediction and dict(self._prediction)
-        notes = prediction.pop("notes") if prediction else study.findings.notes
-        predicted = prediction.pop("warnings") if prediction else []
-        summary = {
-            "format_version": on_disk.FORMAT_VERSION,
-            "scenario": study.name,
-            "complete": complete,
-            "error": error,
-            **self._statistics.summary(complete, self._optimum),
-            "steps": ticks,
-            "steps_planned": study.steps,
-            "step_s": study.step_s,
-            "start": study.window.start,
-            "steady": not study.varying,
-            "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
-            "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
-            "inverters": len(study.inverters),
-            "rating_mva": study.timeline.s_mva.sum(),
-            "buses": len(study.feeder.labels),
-            "most_curtailed": self._most_curtailed(),
-            "phases": 1 if study.feeder.balanced else 3,
-            "service_is_phase": study.feeder.buses.service == study.feeder.buses.phases,
-            "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
-            "distance_unit": "km" if study.feeder.has_lengths else "lines",
-            "engine": study.scenario.run.engine,
-            "solver": solver,
-            "runpp_ticks": by_runpp,
-            "elapsed_s": self._elapsed_s,
-            "prediction": prediction,
-            **self._evidence,
-            "traces": self._traces.names,
-            "warnings": list(dict.fromkeys(study.findings.warnings + predicted)),
-            "notes": notes,
-            "versions": _versions(),
-        }
-        return dict(json_safe(summary))
-
-    def _most_curtailed(self) -> dict[str, float]:
-        """The inverters that lose the largest share of their energy, with that share."""
-        own, names = self._statistics.by_inverter(), self._study.timeline.names
-        shares = own["curtailed_mwh"] / np.where(own["available_mwh"], own["available_mwh"], np.inf)
-        return {
-            names[k]: shares[k] for k in np.argsort(-shares, kind="stable")[:10] if shares[k] > 0
-        }
+        outcome = Outcome(self._prediction, self._optimum, self._evidence, self._elapsed_s, error)
+        return summary_of(self._plant, self._statistics, self._traces.names, outcome)
 
     def _finish(self, error: str | None) -> Result:
         with uninterrupted():
@@ -257,10 +205,3 @@ def _check_replay_size(study: Study) -> None:
             "The locality replay holds every observation in memory, and this run has too many. "
             "Verify a shorter one (run.steps)."
         )
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = ("mosaik", "pandapower", "numpy", "scipy", "numba", "pandas", "pyarrow")
-    own = {"voltvar-cosim": VERSION, "python": platform.python_version()}
-    return own | {name: version(name) for name in libraries}

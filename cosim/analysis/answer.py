@@ -1,0 +1,167 @@
+"""A prediction as one answer: the verdict, a trial where it is open, advice, and the figures."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.analysis.advice import Advice, Adviser
+from cosim.analysis.case import Case
+from cosim.analysis.devices import conflicts
+from cosim.analysis.limits import limits_of
+from cosim.analysis.prediction import Prediction
+from cosim.analysis.settling_steps import steps_to_settle
+from cosim.analysis.stability import verdict_of
+from cosim.analysis.trial import Trial, has_plug_ins, trial_of
+from cosim.analysis.voltage_advice import against_violation
+from cosim.errors import RunError
+from cosim.results.json_values import json_safe
+from grid.errors import PowerFlowError, listing
+from grid.model.controls import Regulator, start_position
+
+MOST_TRIALS, MOST_NAMED = 3, 10
+LEAST_SHARE = 0.001
+"""Of the critical mode, for an inverter to be named."""
+
+
+class Culprits(NamedTuple):
+    loop: str
+    shares: dict[str, float]
+
+
+def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str, Any]:
+    """A run needs no trial of its plug-ins, which takes a process."""
+    study, cases = prediction.study, prediction.cases
+    if not cases:
+        raise RunError(
+            f"The power flow found no solution at t = {prediction.unsolved[0] * study.step_s:.10g}"
+            " s, so there is nothing to analyse. The load or PV is likely more than the "
+            "feeder can carry: check load_scale, pv_scale, the profiles and the units."
+        )
+    case, trial = _trial(prediction, tries_plug_ins)
+    verdict, reason = prediction.judged[1] if case is prediction.judged[0] else verdict_of(case)
+    culprits, time_s = _culprits(case, verdict), case.moment.tick * study.step_s
+    hunts = verdict == "unstable" or trial.outcome == "hunts"
+    pieces = _advice(prediction, case, culprits) if hunts else []
+    has_gain = case.is_known and not case.laws.of_kind("own step").any()
+    last = case if study.varying else cases[-1]
+    summary = {
+        "scenario": study.name,
+        "model": study.scenario.grid.model,
+        "verdict": verdict,
+        "reason": f"{reason} {trial.sentence}".strip(),
+        "trial": trial.outcome,
+        "advice": [piece.sentence for piece in pieces],
+        "advice_overrides": [piece.overrides for piece in pieces],
+        "time_s": time_s,
+        "time": study.clock(time_s),
+        "agents": sorted({law.kind for own in cases for law in own.laws.each}),
+        "moments_examined": len(cases),
+        "loop_gain": case.gain if has_gain else None,
+        "loop_gain_at_equilibrium": case.local.gain if has_gain else None,
+        **limits_of(cases, case, prediction.steps),
+        "expected_steps_to_settle": steps_to_settle(last) if verdict == "stable" else None,
+        "critical_loop": culprits.loop,
+        "critical_inverters": culprits.shares,
+        **_rest(case),
+        **_voltages(cases),
+        "rating_mva": study.timeline.s_mva.sum(),
+        "radial": case.moment.is_tree,
+        "warnings": study.findings.warnings + _conflicts(cases),
+        "notes": study.findings.notes + _remarks(case),
+    }
+    return dict(json_safe(summary))
+
+
+def _trial(prediction: Prediction, tries_plug_ins: bool) -> tuple[Case, Trial]:
+    """At each uncertain case, the worst first, until one hunts."""
+    worst, verdict = prediction.judged
+    if verdict.word != "uncertain" or (has_plug_ins(worst) and not tries_plug_ins):
+        return worst, Trial(None, "")
+    others = [c for c in prediction.cases if c is not worst and verdict_of(c).word != "stable"]
+    for case in [worst, *sorted(others, key=lambda case: -case.gain)][:MOST_TRIALS]:
+        if (trial := trial_of(case)).outcome != "settles":
+            return case, trial
+    return worst, trial
+
+
+def _culprits(case: Case, verdict: str) -> Culprits:
+    names, local = case.moment.study.timeline.names, case.local
+    channels, mode = (local.channels, local.shares) if verdict == "unstable" else case.worst_mode()
+    shares = np.bincount(channels.inverter, mode, len(names))
+    largest = np.argsort(-shares, kind="stable")[:MOST_NAMED]
+    is_watt = mode @ channels.is_watt > mode @ ~channels.is_watt
+    named = {names[k]: shares[k] for k in largest if shares[k] >= LEAST_SHARE}
+    return Culprits("volt-watt" if is_watt else "Volt/VAR", named)
+
+
+def _advice(prediction: Prediction, case: Case, culprits: Culprits) -> list[Advice]:
+    if case.gain < 1 and not case.laws.of_kind("d2").any():  # so trips or a plug-in are the cause
+        return []
+    study, pieces = prediction.study, Adviser(prediction.cases, case, prediction.steps).pieces()
+    if pieces and culprits.shares:
+        when = f", worst at {study.clock(case.moment.tick * study.step_s)}" * (
+            len(prediction.cases) > 1
+        )
+        who = f" It is the {culprits.loop} loop of {listing(culprits.shares, 4)}{when}."
+        pieces[0] = pieces[0]._replace(sentence=pieces[0].sentence + who)
+    return pieces
+
+
+def _rest(case: Case) -> dict[str, Any]:
+    study = case.moment.study
+    columns = {"v_pu": case.v, "q_mvar": case.q, "p_mw": case.powers.real}
+    by_name = {key: dict(zip(study.timeline.names, x, strict=True)) for key, x in columns.items()}
+    found: dict[str, Any] = {
+        "equilibrium": by_name if case.is_known else None,
+        "taps": {},
+        "capacitors": {},
+    }
+    for k, control in enumerate(study.feeder.controls):
+        position = (
+            case.positions[k]
+            if len(case.positions)
+            else start_position(control, case.moment.stage.state)
+        )
+        found["taps" if isinstance(control, Regulator) else "capacitors"][control.name] = position
+    return found
+
+
+def _voltages(cases: list[Case]) -> dict[str, Any]:
+    known = [case for case in cases if case.is_known]
+    own, bare = [case.service_v for case in known], [case.service_v_uncontrolled for case in cases]
+    violations = [against_violation(known, sign) for sign in (1, -1) if known]
+    return {
+        "voltage_advice": list(filter(None, violations)),
+        "v_min_pu": np.nanmin(own) if known else None,
+        "v_max_pu": np.nanmax(own) if known else None,
+        "v_min_uncontrolled_pu": np.nanmin(bare),
+        "v_max_uncontrolled_pu": np.nanmax(bare),
+    }
+
+
+def _conflicts(cases: list[Case]) -> list[str]:
+    """Between the inverters and the tap and capacitor controls."""
+    found: dict[str, str] = {}
+    for case in (case for case in cases if case.is_known):
+        with contextlib.suppress(PowerFlowError):
+            found = conflicts(case.laws, case.moment, case.rest) | found
+        case.moment.move_to(case.positions)
+    return list(found.values())
+
+
+def _remarks(case: Case) -> list[str]:
+    study, remarks = case.moment.study, []
+    if not study.feeder.balanced:
+        remarks.append(
+            "The paper's theorems are for balanced feeders. Here the verdict is by the circle "
+            "criterion, which is checked by experiment."
+        )
+    elif not case.moment.is_tree:
+        remarks.append(
+            "The network is meshed or holds a voltage at a generator, so the paper's tree "
+            "theorems do not apply. The power flow's sensitivities stand in for X."
+        )
+    if any(inverter.noise_pu for inverter in study.inverters):
+        remarks.append("The prediction leaves the noise out. q will jitter about it.")
+    return remarks

@@ -1,0 +1,92 @@
+"""A run's summary. docs/results.md describes its keys."""
+
+import platform
+from functools import cache
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim._version import VERSION
+from cosim.recording.statistics import Statistics
+from cosim.results import folder as on_disk
+from cosim.results.json_values import json_safe
+from cosim.tick.plant import Plant
+
+MOST_NAMED = 10
+
+
+class Outcome(NamedTuple):
+    """What the run knows beside its statistics."""
+
+    prediction: dict[str, Any] | None
+    optimum: np.ndarray | None
+    evidence: dict[str, Any]
+    elapsed_s: float
+    error: str | None
+
+
+def summary_of(
+    plant: Plant, statistics: Statistics, traces: list[str], outcome: Outcome
+) -> dict[str, Any]:
+    study, ticks = plant.study, statistics.ticks
+    complete, by_runpp = ticks == study.steps, dict(plant.controlled.reference_rows)
+    solver = "tuned + runpp" if by_runpp else "tuned"
+    if study.scenario.grid.model == "linear":
+        solver = "linear"
+    elif by_runpp and sum(by_runpp.values()) >= ticks:
+        solver = "runpp"
+    prediction = outcome.prediction and dict(outcome.prediction)
+    notes = prediction.pop("notes") if prediction else study.findings.notes
+    predicted = prediction.pop("warnings") if prediction else []
+    summary = {
+        "format_version": on_disk.FORMAT_VERSION,
+        "scenario": study.name,
+        "complete": complete,
+        "error": outcome.error,
+        **statistics.summary(complete, outcome.optimum),
+        "steps": ticks,
+        "steps_planned": study.steps,
+        "step_s": study.step_s,
+        "start": study.window.start,
+        "steady": not study.varying,
+        "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
+        "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
+        "inverters": len(study.inverters),
+        "rating_mva": study.timeline.s_mva.sum(),
+        "buses": len(study.feeder.labels),
+        "most_curtailed": _most_curtailed(statistics, study.timeline.names),
+        "phases": 1 if study.feeder.balanced else 3,
+        "service_is_phase": study.feeder.buses.service == study.feeder.buses.phases,
+        "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
+        "distance_unit": "km" if study.feeder.has_lengths else "lines",
+        "engine": study.scenario.run.engine,
+        "solver": solver,
+        "runpp_ticks": by_runpp,
+        "elapsed_s": outcome.elapsed_s,
+        "prediction": prediction,
+        **outcome.evidence,
+        "traces": traces,
+        "warnings": list(dict.fromkeys(study.findings.warnings + predicted)),
+        "notes": notes,
+        "versions": _versions(),
+    }
+    return dict(json_safe(summary))
+
+
+def _most_curtailed(statistics: Statistics, names: list[str]) -> dict[str, float]:
+    """The inverters that lose the largest share of their energy, with that share."""
+    own = statistics.by_inverter()
+    shares = own["curtailed_mwh"] / np.where(own["available_mwh"], own["available_mwh"], np.inf)
+    return {
+        names[k]: shares[k]
+        for k in np.argsort(-shares, kind="stable")[:MOST_NAMED]
+        if shares[k] > 0
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("mosaik", "pandapower", "numpy", "scipy", "numba", "pandas", "pyarrow")
+    own = {"voltvar-cosim": VERSION, "python": platform.python_version()}
+    return own | {name: version(name) for name in libraries}
