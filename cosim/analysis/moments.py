@@ -15,6 +15,11 @@ from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
 from grid.flow.solver import AcFlow
 
+EXTRA_TICKS = 4
+"""At most, for inverters that have no headroom at the ticks chosen first."""
+_HUGE, _TINY, _LEAST_PU = 1e9, 1e-9, 0.1
+"""They keep the screening finite."""
+
 
 class Moment:
     """Voltages and sensitivities as functions of the inverters' q."""
@@ -151,7 +156,7 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
     firsts = timeline.terminals.first_of_inverter
 
     def screen(counted: np.ndarray) -> tuple[list[int], np.ndarray]:
-        shares = dominant_mode(np.minimum(weights, 1e9) * counted, x)[1] + 1e-9 * counted
+        shares = dominant_mode(np.minimum(weights, _HUGE) * counted, x)[1] + _TINY * counted
         shares /= shares.sum()
         rise = rise_of(shares)
         by_factor = (timeline.demand(stage) @ rise.conj()).real
@@ -164,11 +169,11 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
             able.append((q_max > q_min) @ shares)
             ever |= (q_max > q_min).any(axis=0)
         v, acting = np.concatenate(level), np.concatenate(able)
-        picks = [(acting / np.maximum(v, 0.1)).argmax(), v.argmin(), v.argmax()]
+        picks = [(acting / np.maximum(v, _LEAST_PU)).argmax(), v.argmin(), v.argmax()]
         return ticks[picks].tolist(), ever
 
     chosen, ever = screen(np.ones(count, bool))
-    for _ in range(4):
+    for _ in range(EXTRA_TICKS):
         idle = timeline.without_control(stage, timeline.factors(np.array(chosen)))
         seen = (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
         if not (left_out := ever & ~seen).any():

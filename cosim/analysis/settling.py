@@ -8,6 +8,14 @@ SETTLED = 1e-4
 """q has settled once it stays within this share of the rating."""
 STILL = 1e-7
 """Movement under this share of the rating is the power flow's rounding."""
+TO_AND_FRO = 2.5
+"""A series turns back if it travels this many times its range."""
+SUSTAINED = 0.9
+"""A swing is sustained if it keeps, or is heading for, this share of its size."""
+MIRRORED = -0.89
+"""The correlation over one cycle from which noisy voltages count as mirroring each other."""
+NOISE_SPREAD = 2.5
+"""Times the noise: how much a loop that has settled may make the true voltages vary."""
 
 
 def classify(q: np.ndarray, cycle: int) -> str:
@@ -37,16 +45,16 @@ def classify(q: np.ndarray, cycle: int) -> str:
 
 
 def _turns_back(series: np.ndarray) -> bool:
-    return bool(np.abs(np.diff(series)).sum() >= 2.5 * np.ptp(series))
+    return bool(np.abs(np.diff(series)).sum() >= TO_AND_FRO * np.ptp(series))
 
 
 def _sustained(swings: list[float]) -> bool:
     drops = [a - b for a, b in pairwise(swings)]
-    if min(drops) <= 1e-7 * swings[3]:
-        return max(swings[2:]) >= 0.9 * max(swings[:2])
+    if min(drops) <= STILL * swings[3]:
+        return max(swings[2:]) >= SUSTAINED * max(swings[:2])
     # Aitken's extrapolation gives the size that a geometric approach ends at.
     return all(
-        first > second and swing - second**2 / (first - second) > 0.9 * swings[3]
+        first > second and swing - second**2 / (first - second) > SUSTAINED * swings[3]
         for (first, second), swing in zip(pairwise(drops), swings[2:], strict=True)
     )
 
@@ -61,8 +69,8 @@ def classify_noisy(v: np.ndarray, cycle: int, noise_pu: float) -> str:
     series = np.r_[early[:, k], late[:, k]]
     series -= series.mean()
     # Loud noise blurs a swing, but each voltage still mirrors the one a cycle before.
-    mirrors = series[cycle:] @ series[:-cycle] < -0.89 * (series @ series)
-    if series.std() > (1.0 if mirrors else 2.5) * noise_pu:
+    mirrors = series[cycle:] @ series[:-cycle] < MIRRORED * (series @ series)
+    if series.std() > (1.0 if mirrors else NOISE_SPREAD) * noise_pu:
         sustained = late[:, k].std() >= 0.5 * early[:, k].std() and _turns_back(late[:, k])
         return "oscillating" if sustained else "unsettled"
     drift = np.abs(late.mean(axis=0) - early.mean(axis=0)).max()

@@ -10,6 +10,9 @@ from cosim.analysis.case import Case
 from cosim.study.agent_keys import with_gamma
 from grid.errors import PowerFlowError, listing
 
+FEWEST_STEPS, AGENT_STEPS = 100, 20_000
+"""For which D2 is followed: the first at least, and the second over the whole fleet."""
+
 
 class Verdict(NamedTuple):
     word: str
@@ -91,7 +94,7 @@ def _clears_kinks(case: Case, d2: np.ndarray) -> bool:
     norm, q = np.where(d2, laws.gammas, laws.gammas * laws.slopes), case.before
     for agent, start, gamma in zip(agents, q.tolist(), laws.gammas.tolist(), strict=True):
         vars(agent).update(q_mvar=start, gamma=gamma)
-    for _ in range(max(100, 20_000 // len(q))):
+    for _ in range(max(FEWEST_STEPS, AGENT_STEPS // len(q))):
         if np.sum((q - case.q)[norm > 0] ** 2 / norm[norm > 0]) < room**2:
             return True
         try:

@@ -22,6 +22,10 @@ CHATTER = 0.02
 AIM = 0.9
 """The loop gain that advice aims at."""
 SHORTEST_STEP = 1e-4
+SHRINK, SHRINKINGS = 0.7, 12
+"""How an automatic step makes room for the fixed ones."""
+USUAL_DEADBAND_PU, NO_DEADBAND_PU = 0.04, 0.4
+"""The first stands in where a flat curve has one as wide as the second."""
 _NEAR = 0.002
 """How closely a limit is sought, as a share of it."""
 
@@ -101,10 +105,10 @@ def automatic(case: Case, steps: Steps) -> np.ndarray:
     auto = np.array([law.auto for law in laws.each])
     fixed = field_gain(channels.only(channels.is_watt | ~auto[channels.inverter]), case.coupling)
     gammas = np.where(auto, np.where(laws.of_kind("d2"), steps.gamma2, steps.gamma3), laws.gammas)
-    for _ in range(12 if 0 < fixed < 1 else 0):
+    for _ in range(SHRINKINGS if 0 < fixed < 1 else 0):
         if case.with_gammas(gammas).gain <= (1 + fixed) / 2:
             break
-        gammas = np.where(auto, 0.7 * gammas, gammas)
+        gammas = np.where(auto, SHRINK * gammas, gammas)
     return gammas
 
 
@@ -122,7 +126,7 @@ def ac_slope_limits(case: Case) -> tuple[float, float]:
         laws = []
         for law in case.laws.each:
             width = float(np.ptp(law.curve.deadband))
-            curve = Droop(alpha, width if width < 0.4 else 0.04)
+            curve = Droop(alpha, width if width < NO_DEADBAND_PU else USUAL_DEADBAND_PU)
             laws.append(Law("d1", curve, law.v_nom_pu, timing=law.timing))
         return case.under(laws, "ac")
 

@@ -6,6 +6,8 @@ from cosim.analysis.case import Case
 from cosim.analysis.conditions import in_parts
 from grid.errors import PowerFlowError
 
+DESCENT_STEPS = 500
+
 
 def against_violation(cases: list[Case], sign: int) -> str | None:
     """If a bus rests under (sign 1) or over (−1) the limits: could the inverters do more?"""
@@ -18,7 +20,7 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
         return None
     if sign * (_at_best(case)[worst] - limit) >= 0:
         remedy = "The inverters can close that with a narrower deadband or a steeper curve. " + (
-            "`cosim design` works out one that settles."
+            "The command cosim design works out one that settles."
             if case.laws.of_kind("ieee1547").any()
             else 'With "d3" and gamma = "auto", any slope settles.'
         )
@@ -40,7 +42,7 @@ def _at_best(case: Case) -> np.ndarray:
     rise = case.moment.tangent(case.powers)
     steps = np.divide(q_max, reach, np.zeros(len(reach)), where=reach > 0)
     q, error = case.q, np.nan_to_num(case.v - case.laws.v_nom)
-    for _ in range(500):
+    for _ in range(DESCENT_STEPS):
         q = np.clip(q - steps * (error + rise(1j * (q - case.q))), case.laws.q_min, case.laws.q_max)
     try:
         return case.moment.service_v(case.laws.delivered(q, case.laws.power_limits(case.v)))

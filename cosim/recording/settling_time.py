@@ -5,13 +5,15 @@ import numpy as np
 from cosim.analysis.settling import SETTLED
 from cosim.recording.envelope import Envelope
 
+EXACT_TICKS, GROWTH, LATER_EDGES = 1000, 1.01, 1200
+
 
 class Settling:
     """When q came to stay: exact for 1,000 ticks from ``start``, and within 1 % after that."""
 
     def __init__(self, start: int, steps: int, columns: int) -> None:
-        later = 1000 * 1.01 ** np.arange(1200)
-        edges = start + np.unique(np.r_[np.arange(1000), later].astype(int))
+        later = EXACT_TICKS * GROWTH ** np.arange(LATER_EDGES)
+        edges = start + np.unique(np.r_[np.arange(EXACT_TICKS), later].astype(int))
         self._envelope = Envelope(edges[edges < max(steps, start + 1)], columns)
         self.add = self._envelope.add
 

@@ -17,6 +17,10 @@ from cosim.tick.block import Block
 from cosim.tick.plant import Plant
 
 BUCKETS = 400
+"""The stretches of time that the overview has."""
+END_CYCLES, TAIL_CYCLES = 4, 80
+"""The control cycles that count as a run's end, and the least from which its status is told."""
+TAIL_TICKS, LARGE_FLEET, LARGE_FLEETS_TAIL = 4000, 500, 1000
 
 
 class Statistics:
@@ -28,10 +32,13 @@ class Statistics:
         self._noise_pu = max(inverter.noise_pu for inverter in inverters)
         self._last_event = study.timeline.stages[-1].start
         self._steady_from = max(self._last_event, *(inverter.plan.offset for inverter in inverters))
-        self._end_ticks = max(1, min(4 * study.cycle, (study.steps - self._last_event) // 2))
+        self._end_ticks = max(
+            1, min(END_CYCLES * study.cycle, (study.steps - self._last_event) // 2)
+        )
         self._tail_ticks = self._end_ticks + 1
         if not study.varying:
-            self._tail_ticks = max(4000 if count < 500 else 1000, 80 * study.cycle)
+            ticks = TAIL_TICKS if count < LARGE_FLEET else LARGE_FLEETS_TAIL
+            self._tail_ticks = max(ticks, TAIL_CYCLES * study.cycle)
 
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)

@@ -13,6 +13,9 @@ from cosim.recording.voltages import VoltageTally
 from cosim.study.prepare import Study
 from grid.model.connections import described
 
+DRAWN_PU, DRAWN_POINTS = 0.2, 81
+"""A curve is kept this far on either side of its nominal voltage."""
+
 
 def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame]:
     overview, feeder_overview = statistics.overview()
@@ -78,9 +81,13 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
         except RunError:  # the run has reported it
             law = Law("unknown")
         has_curve = law.kind not in ("unknown", "none")
-        deadband = np.clip(law.curve.deadband, -0.2, 0.2) if has_curve else np.full(2, np.nan)
+        deadband = (
+            np.clip(law.curve.deadband, -DRAWN_PU, DRAWN_PU) if has_curve else np.full(2, np.nan)
+        )
         errors = (
-            np.unique(np.r_[np.linspace(-0.2, 0.2, 81), deadband]) if has_curve else np.zeros(0)
+            np.unique(np.r_[np.linspace(-DRAWN_PU, DRAWN_PU, DRAWN_POINTS), deadband])
+            if has_curve
+            else np.zeros(0)
         )
         gamma = law.gamma if law.kind in ("d2", "d3", "ieee1547") else np.nan
         rows.append(
