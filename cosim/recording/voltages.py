@@ -25,7 +25,9 @@ class VoltageTally:
         """By service voltage."""
         self.ticks_outside = np.zeros(len(buses.labels), int)
         """By bus, on any of its phases."""
-        phases = buses.phase_of_point[[gauge.start for gauge in buses.service]]
+        phases = study.timeline.stages[0].topology.feeding_phase[
+            [gauge.start for gauge in buses.service]
+        ]
         self._group = np.where(np.isin(phases, PHASES), phases, 0)
         self._buckets = edges
         self.by_phase = np.full((2, len(edges), 1 + len(PHASES)), np.nan)

@@ -30,8 +30,10 @@ def _lines(result: Record, suffix: str) -> Iterator[tuple[int, np.ndarray, np.nd
         return
     phases, found = result._table("phases"), np.array(extremes(result, "phases", suffix))
     for phase in PHASE_COLOURS:
-        low, high = by_bus = np.full((2, result.summary["buses"]), np.nan)
-        by_bus[:, phases.bus[phases.phase == phase]] = found[:, phases.phase == phase]
+        low, high = np.full((2, result.summary["buses"]), np.nan)
+        own = (phases.phase == phase).to_numpy()
+        np.fmin.at(low, phases.bus.to_numpy()[own], found[0, own])
+        np.fmax.at(high, phases.bus.to_numpy()[own], found[1, own])
         yield phase, low, high
 
 

@@ -25,12 +25,18 @@ def worst_buses(result: Record) -> Rows:
     beyond, is_above = _beyond(result, phases.v_low.to_numpy(), phases.v_high.to_numpy())
     worst = phases.assign(beyond=beyond, is_above=is_above)[np.isfinite(beyond)]
     worst = worst.sort_values("beyond", ascending=False, kind="stable").drop_duplicates("bus")
-    rows: Rows = [("Bus", "Voltage (p.u.)", "At", "Without control", "Time outside")]
+    rows: Rows = [
+        ("Bus and node", "Fed by phase", "Voltage (p.u.)", "At", "Without control", "Time outside")
+    ]
     for row in worst.head(MOST_LISTED).to_dict("records"):
         end = "high" if row["is_above"] else "low"
         when = Clock(result.summary["start"])(row[f"v_{end}_time_s"])
         v, bare = (f"{row[f'{name}_{end}']:.4f}" for name in ("v", "v_uncontrolled"))
-        rows.append((row["name"], v, when, bare, duration(outside_s[row["bus"]])))
+        rows.append(
+            (row["name"], str(row["phase"]), v, when, bare, duration(outside_s[row["bus"]]))
+        )
+    if result.summary["phases"] == 1:
+        return [("Bus" if row is rows[0] else row[0], *row[2:]) for row in rows]
     return rows
 
 

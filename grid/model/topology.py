@@ -92,6 +92,24 @@ class Topology:
         return supplied
 
     @cached_property
+    def feeding_phase(self) -> np.ndarray:
+        """By point: the phase of the nearest three-phase bus that it hangs on.
+
+        Both legs of a 120/240 V service are nodes 1 and 2, whichever phase feeds them.
+        """
+        buses, branches = self.feeder.buses, self.feeder.branches
+        own = buses.phase_of_point
+        if not len(buses.triples):
+            return own
+        ways = np.r_[np.c_[branches.row, branches.column][self._conducting], self._joins]
+        ways = ways[buses.is_phase[ways].all(axis=1)]
+        graph = sparse.csr_matrix((np.ones(len(ways)), ways.T), shape=(len(own),) * 2)
+        nearest = csgraph.dijkstra(
+            graph, False, buses.triples.ravel(), True, unweighted=True, min_only=True
+        )[2]
+        return np.where(nearest >= 0, own[nearest.clip(0)], own)
+
+    @cached_property
     def tree(self) -> Tree:
         buses, branches = self.feeder.buses, self.feeder.branches
         count, inside = len(buses.labels), buses.bus_of_point == NO_BUS

@@ -104,7 +104,10 @@ def test_a_street_in_kilowatts_by_phase_and_by_the_clock(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     time_s, name = result.service_v_pu.stack().idxmax()
     when = f"11:{30 + int(time_s) // 60}:{int(time_s) % 60:02}".removesuffix(":00")
-    assert f"<th>{name}</th><td>{result.service_v_pu.max().max():.4f}</td><td>{when}</td>" in page
+    assert (
+        f"<th>{name}</th><td>{name[-1]}</td><td>{result.service_v_pu.max().max():.4f}</td><td>{when}</td>"
+        in page
+    )
     assert f"{1e3 * result.summary['with_control']['curtailed_mwh']:.4g} kWh" in page
     assert " MWh" not in page
     assert all(
@@ -116,3 +119,17 @@ def test_a_street_in_kilowatts_by_phase_and_by_the_clock(tmp_path):
         own = result.service_v_pu.filter(regex=rf"\.{phase}$")
         assert by_phase[f"v_high_{phase}"].max() == own.max().max()
     assert len(page) < 3e6
+
+
+def test_both_legs_of_a_service_count_for_the_phase_that_feeds_them():
+    result = cosim.run("village", overrides={"run.duration_s": 30})
+    fed_by = result._table("phases").set_index("name").phase
+    assert fed_by[["church.1", "church.2", "north3.1", "north3.2", "m3.2"]].tolist() == [
+        3,
+        3,
+        1,
+        1,
+        2,
+    ]
+    on_two = result.service_v_pu[fed_by.index[fed_by == 2]]
+    assert result._table("feeder_overview").v_high_2.max() == on_two.max().max()
