@@ -47,7 +47,9 @@ def verdict_of(case: Case) -> Verdict:
     if case.gain >= 1 and case.local.repels:
         local = case.local.gain
         size = f"{local:.3f}, above 1" if local < math.inf else "unbounded: a step is too long"
-        return Verdict("unstable", f"The equilibrium repels. The loop gain there is {size}.")
+        return Verdict(
+            "unstable", f"Any small swing grows. The loop gain at the equilibrium is {size}."
+        )
     d2 = laws.of_kind("d2") & laws.can_act
     if (kinked := d2 & laws.at_kink(case.q)).any():
         who = listing(np.array(case.moment.study.timeline.names, object)[kinked], 3)

@@ -19,10 +19,13 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
     if sign * (limit - v) <= 1e-9:
         return None
     if sign * (_at_best(case)[worst] - limit) >= 0:
-        remedy = "The inverters can close that with a narrower deadband or a steeper curve. " + (
-            "The command cosim design works out one that settles."
-            if case.laws.of_kind("ieee1547").any()
-            else 'With "d3" and gamma = "auto", any slope settles.'
+        remedy = (
+            "The inverters can close that gap with a narrower deadband or a steeper curve. "
+            + (
+                "The command cosim design works out one that settles."
+                if case.laws.of_kind("ieee1547").any()
+                else 'With "d3" and gamma = "auto", any slope settles.'
+            )
         )
     else:
         remedy = (
@@ -32,7 +35,11 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
     when = f"At {study.clock(moment.tick * study.step_s)}, bus" if len(cases) > 1 else "Bus"
     side = "below" if sign > 0 else "above"
     where = study.feeder.buses.title(study.feeder.buses.service[worst])
-    return f"{when} {where} rests at {v:.4f} p.u., {side} {limit:g}. {remedy}"
+    taps = (
+        " (with the taps at one of their places of rest; a run may find another)"
+        * study.is_regulated
+    )
+    return f"{when} {where} rests at {v:.4f} p.u., {side} {limit:g}{taps}. {remedy}"
 
 
 def _at_best(case: Case) -> np.ndarray:

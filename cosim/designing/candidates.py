@@ -16,6 +16,8 @@ from cosim.study.prepare import Study
 DAMPED_GAIN, HIGHEST_GAIN = 0.6, 0.9
 """The response time is the shortest with the first loop gain. It may have the second if it is the
 longest, or if the limits need it quick."""
+TIMES_S = np.round(2 * 1.25 ** np.arange(21)) / 2
+"""Those that are tried, from 1 to 87 s."""
 USUAL_TIME_S = 5.0
 """It is no shorter than category B's, unless the limits need that."""
 
@@ -55,9 +57,7 @@ def settle_response_time(
             found.append(case.with_gammas(gammas))
         return found
 
-    ladder = np.unique(
-        np.r_[np.round(2 * 1.25 ** np.arange(21)) / 2, times_s].clip(*times_s)
-    ).tolist()
+    ladder = np.unique(np.r_[TIMES_S, times_s].clip(*times_s)).tolist()
     most = HIGHEST_GAIN if is_quick else DAMPED_GAIN
     first = bisect_left(ladder, True, key=lambda t: all(c.gain <= most for c in cases_at(t)))
     time_s = float(ladder[min(first, len(ladder) - 1)])

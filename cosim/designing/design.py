@@ -158,7 +158,9 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
         "moments": len(search.seen.ticks),
         "unseen_days": unseen,
         "comparison": tables,
-        "shortfall": None if keeps_limits else remedies(study, bound) or _price_of_being_local(run),
+        "shortfall": None
+        if keeps_limits
+        else remedies(study, bound) or _price_of_being_local(run, brief, uniform),
         "warnings": study.findings.warnings + _coarse_step(study),
         "notes": study.findings.notes,
     }
@@ -184,18 +186,23 @@ def _on_later_days(
     return runs if runs["designed"] else None
 
 
-def _price_of_being_local(run: Confirmation) -> str:
+def _price_of_being_local(run: Confirmation, brief: Brief, uniform: bool) -> str:
     study, buses = run.study, run.study.feeder.buses
     seen, unseen = (Totals(*part).late_outside for part in run.controlled)
     if not run.breaches or unseen > MOSTLY * seen:
         return "That is mostly on days that the fit did not see. Fit on all with --hold-out none."
+    remedy = "more rating, volt-watt, or another tap"
+    if len(brief.free) < len(study.inverters):
+        remedy = f"more inverters that may change (--only), {remedy}"
+    elif uniform:
+        remedy = f"a setting for each, {remedy}"
     tick, _, _, v = run.breaches[0]
     gauge = int(np.nanargmax(excess_pu(study, v.T)))
     return (
         f"The worst is at {study.clock(tick[0] * study.step_s)}, when "
         f"{buses.title(buses.service[gauge])} "
         f"is at {v[0, gauge]:.4f} p.u. Inverters that talked to each other and moved at once could "
-        "hold that. For local ones it takes more rating, volt-watt, or another tap."
+        f"hold that. For local ones it takes {remedy}."
     )
 
 

@@ -12,6 +12,8 @@ from cosim.designing.model import Model
 
 CURTAILMENT_WEIGHT = 5.0
 """A curtailed MWh costs this many times as much as a Mvarh, or as a MWh of losses."""
+DEEP_PU = 0.01
+"""While the limits cannot be kept, this much beyond them weighs as much as being outside at all."""
 SOFTNESS_PU = 0.002
 """A moment's penalty grows as the square of its excess up to about here, and then ever more slowly,
 so that it nearly counts the moments outside."""
@@ -43,10 +45,8 @@ class Score(NamedTuple):
 
 
 def score_of(outside: float, excess_pu: float, cost: float, allowed: float) -> Score:
-    """All are means over time. While the limits cannot be kept, 0.01 p.u. weighs as being
-    outside.
-    """
-    return Score(outside - allowed + excess_pu / 0.01 if outside > allowed else 0.0, cost)
+    """All are means over time."""
+    return Score(outside - allowed + excess_pu / DEEP_PU if outside > allowed else 0.0, cost)
 
 
 class Fit(NamedTuple):

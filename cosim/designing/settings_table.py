@@ -13,6 +13,7 @@ COLUMNS = [
     *("name", "bus", "phases", "s_mva", "designed", "v_ref_pu"),
     *(name for k in range(1, CORNERS + 1) for name in (f"v{k}_pu", f"q{k}")),
     "response_time_s",
+    *(f"turns_at{k}_pu" for k in range(1, CORNERS + 1)),
 ]
 
 
@@ -29,7 +30,7 @@ def standard_agents(study: Study) -> list[tuple[Inverter, Ieee1547]]:
 
 
 def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
-    """The voltages hold for a reference of 1, and q is a share of the rating."""
+    """V1 to V4 are for a reference of 1, and q is a share of the rating."""
     rows = [
         [
             *(inverter.name, str(study.feeder.labels[inverter.bus])),
@@ -45,6 +46,7 @@ def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
                 for value in (v, q * agent.enabled)
             ),
             agent.response_time_s,
+            *(round(v + agent.v_nom_pu - 1, 10) for v, _ in sorted(map(tuple, agent.points))),
         ]
         for inverter, agent in standard_agents(study)
     ]

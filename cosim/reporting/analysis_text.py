@@ -42,7 +42,10 @@ def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Steepest safe curve", f"{1 / s['loop_gain']:.3g} times the present slopes"))
     if (time_s := s["response_time_min_s"]) is not None:
         rows.append(
-            ("Quickest safe response", f"response_time_s over {time_s:g} s" if time_s else "any")
+            (
+                "Quickest safe response",
+                f"response_time_s over {time_s:g} s, with no margin" if time_s else "any",
+            )
         )
     if not set(s["agents"]) - {"ieee1547", "none"} and "ieee1547" in s["agents"]:
         return rows

@@ -79,7 +79,7 @@ def _curves(summary: dict[str, Any], settings: pd.DataFrame) -> Figure:
             )
             panel.plot([], [], color=colour, label=label)
     usual = np.interp(grid, *np.transpose(CATEGORIES["B"][0]))
-    panel.plot(grid, 100 * usual, "--", color=INK, lw=1, label="category B")
+    panel.plot(grid, 100 * usual, "--", color=INK, lw=1, label="IEEE 1547's default (category B)")
     panel.vlines([least, most], -50, 50, color=RED, lw=0.8, ls="-.", label="limits")
     panel.set(xlim=grid[[0, -1]], ylim=(-50, 50), xlabel="Voltage (p.u.)", ylabel="q (% of rating)")
     figure.legend(loc="outside lower center", ncols=4)

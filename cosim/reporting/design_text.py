@@ -16,10 +16,19 @@ TITLES = {
 def headline(summary: dict[str, Any]) -> str:
     s, (least, most) = summary, summary["limits_pu"]
     settles = "settle" if s["verdict"] == "stable" else f"may hunt (the verdict is {s['verdict']})"
-    keep = "keep" if s["keeps_limits"] else "do not always keep"
-    band = f"{keep} {least:g} to {most:g} p.u."
-    if s["allow_outside"]:
-        band += f" for {100 * (1 - s['allow_outside']):.5g} % of the time."
+    runs = [part["designed"] for part in s["comparison"].values()][
+        : 1 + (s["unseen_days"] or "").startswith("every")
+    ]
+    outside_s, time_s = (
+        sum(own[key] for own in runs) for key in ("time_outside_limits_s", "time_s")
+    )
+    band = f"keep {least:g} to {most:g} p.u."
+    if not s["keeps_limits"]:
+        times = f"{duration(outside_s)} of {duration(time_s)}"
+        band = f"are outside {least:g} to {most:g} p.u. for {times}."
+    elif outside_s:
+        why = "which is allowed" if s["allow_outside"] else "at the start, while q rises from 0"
+        band += f" for all but {duration(outside_s)}, {why}."
     if s["kept_own_settings"]:
         return f"KEPT: nothing better than your own settings was found. They {settles}, and {band}"
     what = "one setting" if s["uniform"] else "settings"
@@ -49,9 +58,9 @@ def tables(summary: dict[str, Any]) -> list[tuple[str, list[tuple[str, ...]]]]:
                 rows.append((title, "the run broke off", "", "", ""))
         length = duration(by_name["designed"]["time_s"])
         seen = (
-            "that the fit saw"
+            "used for the design"
             if part == "fitted"
-            else f"that it did not ({summary['unseen_days']})"
+            else f"not used for it ({summary['unseen_days']})"
         )
         found.append((f"Over the {length} {seen}", rows))
     return found
@@ -59,7 +68,7 @@ def tables(summary: dict[str, Any]) -> list[tuple[str, list[tuple[str, ...]]]]:
 
 def remarks(summary: dict[str, Any]) -> list[str]:
     found = [
-        "The last row is a bound, estimated on the grid's tangent. The gap to it is the price of "
+        "The last row is a bound, estimated on a linear model. The gap to it is the price of "
         "being local. The other rows are co-simulations on the full model, which start with every "
         "q at 0."
     ]

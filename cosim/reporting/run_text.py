@@ -83,7 +83,7 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows += device_facts(s)
     own = s["with_control"]
     if (share := (own["low_sun_mvarh"] or 0) / (own["reactive_energy_mvarh"] or 1)) > 0.005:
-        beyond = "is more than IEEE 1547 asks at low sun; fleet.night_vars = false leaves it out"
+        beyond = "came at a sun so low that an inverter need not give it (see fleet.night_vars)"
         rows.append(("At low sun", f"{100 * share:.0f} % of the reactive energy {beyond}"))
     if s["clipped_setpoints"]:
         rows.append(("Clipped", f"{counted(s['clipped_setpoints'], 'setpoint')} outside capacity"))
@@ -100,7 +100,7 @@ def device_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         for name, count in own[key].items()
     ]
     if busy := [f"{n} {a:,} ({b:,})" for a, b, n in sorted(counts, key=lambda c: -c[0]) if a or b]:
-        rows.append(("Operations (without)", listing(busy, 6)))
+        rows.append(("Moves (without control)", listing(busy, 6)))
     if stuck := own["time_at_tap_limit_s"]:
         rows.append(
             ("At its tap limit", listing(f"{n} for {duration(t)}" for n, t in stuck.items()))
@@ -190,7 +190,10 @@ def advice(summary: dict[str, Any]) -> list[str]:
             if trips
             else "Leave more margin: lower the agents' gain, or let them move in smaller steps."
         )
-    return sentences + prediction["voltage_advice"]
+    is_outside = (
+        summary["with_control"]["time_outside_limits_s"] or summary["status"] == "unsettled"
+    )
+    return sentences + (prediction["voltage_advice"] if is_outside else [])
 
 
 def run_text(summary: dict[str, Any], warnings: bool = True) -> str:

@@ -78,9 +78,10 @@ def _find(
         try:
             device = feeder.find_device(kind, entry.name or "")
         except InputError:
+            missing = f'there is no "{entry.name}". ' if entry.name else ""
             hint = suggestion(entry.name, [c.name for c in own]) if own and entry.name else ""
             raise InputError(
-                f"name a control that the network has, or give {key}. {hint}"
+                f"{missing}Name a control that the network has, or give {key}. {hint}"
             ) from None
     return next((c for c in own if c.device is device), None), device
 

@@ -137,7 +137,10 @@ def test_the_time_of_day_comes_from_the_runs_start():
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"regulator": [{"name": "mian"}]}, "name a control that the network has, or give trafo"),
+        (
+            {"regulator": [{"name": "mian"}]},
+            'there is no "mian". Name a control that the network has',
+        ),
         ({"regulator.1.tap_max": 40}, "lie from -9 to 9"),
         ({"regulator.1.winding": 3}, "has only 2 windings"),
         ({"regulator.1.bus": 2, "regulator.1.ldc_pu_per_mw": 0.01}, "no remote bus"),
