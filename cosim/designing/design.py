@@ -142,6 +142,7 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
             "the same hours of the next day",
             comparison.compared(later, 0, None),
         )
+    whole = comparison.figures(run.controlled.sum(axis=0), study.step_s)
     keeps_limits = not chosen.score(brief.allowed, slice(None))[1].breach
     summary = {
         "scenario": study.name,
@@ -149,6 +150,8 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
         "loop_gain": chosen.gain,
         "verdicts": {name: candidate.verdict for name, candidate in candidates.items()},
         "keeps_limits": keeps_limits,
+        "time_s": whole["time_s"],
+        "time_outside_limits_s": whole["time_outside_limits_s"],
         "kept_own_settings": is_kept,
         "uniform": uniform,
         "inverters": len(brief.free),

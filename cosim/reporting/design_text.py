@@ -16,12 +16,7 @@ TITLES = {
 def headline(summary: dict[str, Any]) -> str:
     s, (least, most) = summary, summary["limits_pu"]
     settles = "settle" if s["verdict"] == "stable" else f"may hunt (the verdict is {s['verdict']})"
-    runs = [part["designed"] for part in s["comparison"].values()][
-        : 1 + (s["unseen_days"] or "").startswith("every")
-    ]
-    outside_s, time_s = (
-        sum(own[key] for own in runs) for key in ("time_outside_limits_s", "time_s")
-    )
+    outside_s, time_s = s["time_outside_limits_s"], s["time_s"]
     band = f"keep {least:g} to {most:g} p.u."
     if not s["keeps_limits"]:
         times = f"{duration(outside_s)} of {duration(time_s)}"
