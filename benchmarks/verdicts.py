@@ -1,5 +1,6 @@
 """The verdict, the trial and the advice, beside what q does in the AC run."""
 
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,13 +13,15 @@ from loky import get_reusable_executor
 
 import cosim
 from benchmarks.common import Figure
-from benchmarks.verdict_cases import KINDS, Kind, case_of
+from benchmarks.verdict_cases import KINDS, case_of
 from cosim.study.prepare import prepare
 from cosim.tick.block import Block
 from cosim.tick.crew import Crew
 from cosim.tick.plant import Plant
 
-CASES_PER_KIND = 200
+CASES_PER_KIND, FACTORS, SEED_STRIDE = 200, 4, 3
+ROUGH_CYCLES = 800
+"""After which a run counts as hunting if it has not halved its swing, while the limit is sought."""
 SETTLED, LASTING = 1e-6, 0.97
 FIRST_CYCLES, STAGE_TICKS, KICK_TICKS, KICK = 100, 200_000, 200, 0.05
 
@@ -31,7 +34,9 @@ class Outcome(NamedTuple):
     advice_settles: list[bool]
 
 
-def hunts(scenario: dict[str, Any], overrides: Any = None, kicked: bool = False) -> bool:
+def hunts(
+    scenario: dict[str, Any], overrides: Any = None, kicked: bool = False, rough: bool = False
+) -> bool:
     """From q alone. If ``kicked``, also after the substation's voltage has dipped or swelled."""
     events = []
     if kicked:
@@ -63,7 +68,8 @@ def hunts(scenario: dict[str, Any], overrides: Any = None, kicked: bool = False)
         for start in range(0, study.steps, STAGE_TICKS):
             plant.run(start)
             swings, ticks = list[float](), FIRST_CYCLES * study.cycle
-            while ticks < STAGE_TICKS - KICK_TICKS and (not swings or swings[-1] > SETTLED):
+            most = ROUGH_CYCLES * study.cycle + 1 if rough else STAGE_TICKS - KICK_TICKS
+            while ticks < most and (not swings or swings[-1] > SETTLED):
                 swings.append(swing_until(start + ticks))
                 ticks *= 2
                 if len(swings) > 3 and swings[-1] > max(LASTING * max(swings[-3:-1]), SETTLED):
@@ -76,38 +82,39 @@ def hunts(scenario: dict[str, Any], overrides: Any = None, kicked: bool = False)
 
 
 def true_limit(scenario: Callable[[float], dict[str, Any]]) -> float | None:
-    """The factor from which the run hunts, to within 5 %. None if it never does, or always."""
-    first = next((power for power in range(2, 11) if hunts(scenario(2.0**power))), None)
+    """The factor from which the run hunts, to within about 5 %. None if it never does, or
+    always.
+    """
+    first = next((power for power in range(2, 11) if hunts(scenario(2.0**power), rough=True)), None)
     if first is None or (first == 2 and hunts(scenario(2.0))):
         return None
     low, high = first - 1.0, float(first)
     while high - low > 0.15:
         middle = (low + high) / 2
-        low, high = (low, middle) if hunts(scenario(2**middle)) else (middle, high)
+        low, high = (low, middle) if hunts(scenario(2**middle), rough=True) else (middle, high)
     return float(2 ** ((low + high) / 2))
 
 
-def outcome(kind: Kind, seed: int, folder: Path) -> Outcome | None:
-    feeder, scenario_at = case_of(kind, seed, folder)
-    with mock.patch("cosim.study.prepare.load_feeder", lambda *_, **__: feeder):
-        if (limit := true_limit(scenario_at)) is None:
-            return None
-        scenario = scenario_at(limit * np.random.default_rng([7, seed]).uniform(0.3, 2))
-        summary, from_rest = cosim.analyze(scenario).summary, hunts(scenario)
-        after = [not hunts(scenario, keys) for keys in summary["advice_overrides"]]
-        at_all = from_rest or (summary["verdict"] != "unstable" and hunts(scenario, kicked=True))
+def outcome(scenario: dict[str, Any]) -> Outcome:
+    summary, from_rest = cosim.analyze(scenario).summary, hunts(scenario)
+    after = [not hunts(scenario, keys) for keys in summary["advice_overrides"]]
+    at_all = from_rest or (summary["verdict"] != "unstable" and hunts(scenario, kicked=True))
     return Outcome(summary["verdict"], summary["trial"], at_all, from_rest, after)
 
 
-def outcomes(name: str, count: int, first_seed: int = 0) -> dict[int, Outcome]:
-    """Of the first seeds whose loop has a limit."""
-    found, seed = dict[int, Outcome](), first_seed
+def outcomes(name: str, count: int, first_seed: int = 0) -> dict[tuple[int, float], Outcome]:
+    """By seed and by factor on the true limit. Each loop gets one from each part of the range."""
+    found, edges = dict[tuple[int, float], Outcome](), np.linspace(0.3, 2, FACTORS + 1)
     with tempfile.TemporaryDirectory() as folder:
-        while len(found) < count:
-            if own := outcome(KINDS[name], seed, Path(folder)):
-                found[seed] = own
-            seed += 1
-    return found
+        for seed in itertools.count(first_seed, SEED_STRIDE):
+            feeder, scenario_at = case_of(KINDS[name], seed, Path(folder))
+            with mock.patch("cosim.study.prepare.load_feeder", return_value=feeder):
+                if limit := true_limit(scenario_at):
+                    for factor in np.random.default_rng([7, seed]).uniform(edges[:-1], edges[1:]):
+                        found[seed, factor] = outcome(scenario_at(limit * factor))
+            if len(found) >= count:
+                return found
+    raise AssertionError
 
 
 def measure() -> Iterator[Figure]:

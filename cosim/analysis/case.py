@@ -109,7 +109,7 @@ class Case:
 
     @cached_property
     def reach(self) -> Reach:
-        return reach_of(self.laws, self.moment, self.before, self.q, self.floor_pu)
+        return reach_of(self.laws, self.moment, self.before, self.q, self.v, self.floor_pu)
 
     @cached_property
     def effects(self) -> Effects:
@@ -143,15 +143,16 @@ class Case:
             vars(holder).pop("_coupling", None)
 
     def _largest(self, unit: complex) -> np.ndarray:
-        moment, lowest, largest = self.moment, self.reach.q_low, None
-        for q in (self._zero, self.powers, lowest):
-            largest = moment.sensitivity(q, unit, largest)
+        moment, lowest = self.moment, self.reach.q_low
+        largest = moment.sensitivity(self.powers, unit)
+        for q in (self._zero, lowest):
+            with contextlib.suppress(PowerFlowError):  # at the brink, a solution depends on the way
+                largest = moment.sensitivity(q, unit, largest)
         for q in (lowest, self._zero) if moment.regulation else ():
             with contextlib.suppress(PowerFlowError):
                 moment.rest_controls(q)
                 largest = moment.sensitivity(q, unit, largest)
             moment.move_to(self.positions)
-        assert largest is not None
         if moment.study.feeder.balanced:  # but a voltage that falls as its own q rises must show
             diagonal = largest.diagonal().copy()
             np.fill_diagonal(np.abs(largest, out=largest), diagonal)

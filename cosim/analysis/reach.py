@@ -54,7 +54,12 @@ def toward(moment: Moment, safe: np.ndarray, goal: np.ndarray, least_pu: float) 
 
 
 def reach_of(
-    laws: Laws, moment: Moment, start: np.ndarray, rest: np.ndarray, least_pu: float
+    laws: Laws,
+    moment: Moment,
+    start: np.ndarray,
+    rest: np.ndarray,
+    v_rest: np.ndarray,
+    least_pu: float,
 ) -> Reach:
     """The corners of the least box of q that holds the start and that the laws stay in.
 
@@ -65,11 +70,15 @@ def reach_of(
     overshoot = np.where(laws.of_kind("d2"), 1.0, np.maximum(laws.gammas, 1.0))
     low = toward(moment, rest, np.minimum(np.minimum(start, rest), 0), least_pu)
     high = np.maximum.reduce([start, rest, unknown]).clip(0)
+    v_high = v_rest
     for _ in range(_ROUNDS):
-        high = np.maximum(
-            high, np.minimum(laws.target(moment.voltage(low)) * overshoot, laws.q_max)
-        )
-        v_high = moment.voltage(toward(moment, rest, high, least_pu))
+        try:
+            high = np.maximum(
+                high, np.minimum(laws.target(moment.voltage(low)) * overshoot, laws.q_max)
+            )
+            v_high = moment.voltage(toward(moment, rest, high, least_pu))
+        except PowerFlowError:  # at the brink, a solution depends on the way
+            break
         wanted = np.minimum(low, np.maximum(laws.target(v_high) * overshoot - unknown, laws.q_min))
         if np.all(low - wanted <= _CLOSE * (laws.q_max - laws.q_min) / 2):
             break

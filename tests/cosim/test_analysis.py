@@ -53,7 +53,7 @@ def test_at_the_kink_d2_chatters_and_d3_does_not():
 
 @pytest.mark.parametrize("kind", verdicts.KINDS)
 def test_verdicts_trials_and_advice_hold(kind):
-    outcomes = verdicts.outcomes(kind, 3, first_seed=10).values()
+    outcomes = verdicts.outcomes(kind, 4, first_seed=10).values()
     for own in outcomes:
         assert own.hunts == (own.verdict == "unstable" or own.trial == "hunts")
         assert all(own.advice_settles)
