@@ -1,4 +1,4 @@
-"""The verdict, the trial and the advice, beside what q does in the AC run."""
+"""The verdict, the trial and the advice, beside what q and p do in the AC run."""
 
 import itertools
 import tempfile
@@ -37,7 +37,10 @@ class Outcome(NamedTuple):
 def hunts(
     scenario: dict[str, Any], overrides: Any = None, kicked: bool = False, rough: bool = False
 ) -> bool:
-    """From q alone. If ``kicked``, also after the substation's voltage has dipped or swelled."""
+    """From q, and from p, since volt-watt can hunt while q stands at its limit.
+
+    If ``kicked``, also after the substation's voltage has dipped or swelled.
+    """
     events = []
     if kicked:
         own_pu = next(
@@ -53,7 +56,8 @@ def hunts(
     study, rows = prepare(scenario, (overrides or {}) | steps), list[np.ndarray]()
 
     def keep(block: Block) -> None:
-        rows.append(block.controlled.inverters.q_mvar / study.timeline.s_mva)
+        own = block.controlled.inverters
+        rows.append(np.c_[own.q_mvar, own.p_mw] / np.tile(study.timeline.s_mva, 2))
 
     plant = Plant(study, keep)
     plant.controlled.take_crew(Crew([inverter.plan for inverter in study.inverters]))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import Ieee1547
-from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT_TIMES_S, lag_step
+from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT, VOLT_WATT_TIMES_S, lag_step
 from cosim.analysis.case import Case
 from cosim.analysis.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
 from cosim.analysis.criterion import field_gain
@@ -20,6 +20,8 @@ from grid.errors import PowerFlowError, listing
 
 REAL_STEP_S = 1.0
 """A real inverter acts at least this often."""
+VOLT_WATT_END_PU = VOLT_WATT[-1][0]
+"""The standard allows no higher."""
 _TRIES, _SHRINK = 5, 0.75
 
 
@@ -170,15 +172,18 @@ class Adviser:
         sentence = ", and ".join(parts)
         return f"{sentence[:1].upper()}{sentence[1:]} (the final voltages stay the same)."
 
-    def _flatter(self, pace: Pace | None = None) -> Iterator[Advice]:
+    def _flatter(self, pace: Pace | None = None, watts_too: bool = False) -> Iterator[Advice]:
         if "d2" in self._kinds:
             return
         slower: NewKeys = self._keys_for(pace or Pace())
-        factor = min(self._slope_factor(c.paced(self._laws(c, slower))) for c in self._cases)
+        factor = min(
+            self._slope_factor(c.paced(self._laws(c, slower)), watts_too) for c in self._cases
+        )
         for _ in range(_TRIES if 0 < factor < 1 else 0):
 
             def keys(k: int, law: Law, spec: AgentSpec, factor: float = factor) -> Keys:
-                return slower(k, law, spec) | _flattened(law, spec, factor)
+                watts = _stretched(law, spec, factor) if watts_too else {}
+                return slower(k, law, spec) | _flattened(law, spec, factor) | watts
 
             if self._holds(lambda case: case.under(self._laws(case, keys))):
                 overrides = overrides_for(self._study, keys)
@@ -197,9 +202,9 @@ class Adviser:
                 return
             factor *= _SHRINK
 
-    def _slope_factor(self, case: Case) -> float:
+    def _slope_factor(self, case: Case, watts_too: bool) -> float:
         channels = case.channels()
-        if not channels.is_watt.any():
+        if watts_too or not channels.is_watt.any():
             return AIM / case.gain if case.gain else math.inf
 
         def gain_at(factor: float) -> float:
@@ -210,7 +215,8 @@ class Adviser:
 
     def _slower_and_flatter(self) -> Iterator[Advice]:
         """Where the standard's longest times are not enough."""
-        return self._flatter(Pace(self._steps.gamma3, SHORTEST_STEP))
+        slowest = Pace(self._steps.gamma3, SHORTEST_STEP)
+        return iter([*self._flatter(slowest)] or [*self._flatter(slowest, watts_too=True)])
 
     def _without_delay(self) -> Iterator[Advice]:
         study, keys = self._study, self._keys_for(Pace(self._steps.gamma3, SHORTEST_STEP))
@@ -249,6 +255,20 @@ def _flattened(law: Law, spec: AgentSpec, factor: float) -> Keys:
         points = points or Ieee1547(spec.params.get("category", "B")).points
     scaled = [[v, q and math.copysign(rounded_down(factor * abs(q)), q)] for v, q in points or ()]
     return {"points": scaled} if scaled else {}
+
+
+def _stretched(law: Law, spec: AgentSpec, factor: float) -> Keys:
+    """Volt-watt's curve, from the same first voltage."""
+    if not (points := spec.params.get("volt_watt")) or law.kind != "ieee1547":
+        return {}
+    points = sorted(map(tuple, VOLT_WATT if points is True else points))
+    first, last = points[0][0], points[-1][0]
+    end = max(min(first + (last - first) / factor, VOLT_WATT_END_PU), last)
+    return {
+        "volt_watt": [
+            [round(first + (v - first) * (end - first) / (last - first), 4), p] for v, p in points
+        ]
+    }
 
 
 def _slope_words(overrides: Keys, factor: float) -> str:

@@ -53,7 +53,7 @@ def trial_of(case: Case) -> Trial:
                 crew = Crew(plans, moment.tick)
                 if has_plug_ins(case):
                     crew = stack.enter_context(CrewApart(plans, moment.tick, timeout_s))
-                if _hunts(case, q, crew):
+                if _hunts(case, q, "low" in place, crew):
                     return Trial("hunts", f"In a short trial from {place}, they hunt.")
         except PowerFlowError:
             return Trial("hunts", f"In a short trial from {place}, the voltage collapses.")
@@ -62,13 +62,15 @@ def trial_of(case: Case) -> Trial:
     return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
 
 
-def _hunts(case: Case, q: np.ndarray, crew: Crew) -> bool:
+def _hunts(case: Case, q: np.ndarray, is_low: bool, crew: Crew) -> bool:
+    """From the low corner, volt-watt starts with hardly any p."""
     moment, study = case.moment, case.moment.study
     trips = max(law.trip_cycle_s for law in case.laws.each) / study.step_s
     first = min(max(FIRST_CYCLES * study.cycle, math.ceil(2 * trips)), MOST_TICKS // 4)
     most = min(max(MOST_CYCLES * study.cycle, 4 * first), MOST_TICKS)
     spells = spells_at(study.timeline, moment.stage, moment.tick + np.array([0, 4 * most]))
-    answers = np.c_[q, np.full(len(q), math.inf)][None]
+    is_cut = [is_low and law.watt_curve is not None for law in case.laws.each]
+    answers = np.c_[q, np.where(is_cut, DRIFT * study.timeline.s_mva, math.inf)][None]
     rehearsal = Rehearsal(study, moment.stage, spells, case.positions, answers, crew)
     for _ in range(most // first):
         if max(rehearsal.more(first).max(), DRIFT) >= rehearsal.drift:
