@@ -17,6 +17,8 @@ from cosim.analysis.laws import Law
 from cosim.analysis.stability import verdict_of
 from cosim.study.prepare import Study
 
+LIMIT_PASSES, LIMIT_SHARE = 2, 1e-3
+"""The slope limit is sought anew at its own equilibrium, unless it moved by less than this."""
 CHATTER = 0.02
 """At a kink, D2's recommended step keeps its jumps under this share of the rating."""
 AIM = 0.9
@@ -137,12 +139,16 @@ def ac_slope_limits(case: Case) -> tuple[float, float]:
         )
 
     on_ac = case.under(case.laws.each, "ac") if case.moment.is_linear else case
-    if (gain := gain_at(on_ac, 0 * case.q)) == 0:
+    at_limit, gain = on_ac, gain_at(on_ac, 0 * case.q)
+    for _ in range(LIMIT_PASSES):
+        if not gain:
+            break
+        at_limit = uniform(1 / gain)
+        last, gain = gain, gain_at(at_limit, at_limit.q)
+        if abs(last - gain) <= LIMIT_SHARE * gain:
+            break
+    if not gain:  # as where a generator holds the voltage
         return math.inf, math.inf
-    at_limit = uniform(1 / gain)
-    limit = 1 / gain_at(at_limit, at_limit.q)
-    if abs(limit * gain - 1) > 1e-3:
-        at_limit = uniform(limit)
-        limit = 1 / gain_at(at_limit, at_limit.q)
     # A gentler slope has a smaller range, so the second figure is safe for itself too.
-    return limit, 1 / droop_gain(at_limit, at_limit.coupling, at_limit.effects.of_q)
+    safe_gain = droop_gain(at_limit, at_limit.coupling, at_limit.effects.of_q)
+    return 1 / gain, 1 / (safe_gain or gain)

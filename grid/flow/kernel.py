@@ -282,7 +282,9 @@ def solve(system: System, s_mva: np.ndarray, patience: int) -> bool:
         if change < TOLERANCE_PU**2 or (is_near and change < SLOW**2 * last):
             complete(system)
             if fresh or patience:
-                return _is_balanced(system, s_mva)
+                if _is_balanced(system, s_mva):
+                    return True
+                continue  # beside a very short line, even so small a change leaves a mismatch
             pace["wasted"] += max(iteration + 1 - FRESH_ITERATIONS, 0)
             if pace["error_pu"] and pace["wasted"] > PATIENCE * pace["tangent_iterations"]:
                 take_tangents(system, s_mva, True)
