@@ -1,4 +1,4 @@
-"""IEEE's and EPRI's feeders with rooftop PV, beside OpenDSS given our p and q."""
+"""IEEE's and EPRI's feeders with rooftop PV and held taps, beside OpenDSS given our p and q."""
 
 import tempfile
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ HOUSE_MW = 0.005
 def measure() -> Iterator[Figure]:
     for name in opendss_peer.PUBLIC_FEEDERS:
         scenario = {
-            "grid": {"source": public_feeder(name)},
+            "grid": {"source": public_feeder(name), "regulators": False},
             "fleet": {"rooftops": {"share": 0.4, "p_mw": ROOF_MW.get(name, HOUSE_MW)}},
             "control": {"agent": "ieee1547"},
             "run": {"steps": 20, "engine": "direct"},
