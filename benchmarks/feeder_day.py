@@ -31,9 +31,7 @@ FEEDERS = {
 }
 """Each with the inverters to add, their kW, and the ratio to reach."""
 NOON_S, STEPS, PEER_STEPS, HELD = 43_200, 14_400, 600, 240
-"""The sun is held for the last steps of the peer's stretch, so that lags and taps can
-come to rest.
-"""
+"""The sun is held for the peer's last steps, so that lags and taps come to rest."""
 APART_PU = 0.0125
 """OpenDSS brings its inverters to rest at each step, so each of two regulators in a row may
 end a tap apart. `public_feeders` compares the power flows themselves."""

@@ -54,9 +54,7 @@ def measure() -> Iterator[Figure]:
             gap = opendss_peer.largest_gap(
                 result.phase_v_pu.iloc[-1], opendss_peer.node_voltages(dss)
             )
-            q, cut = (
-                result.q_mvar.iloc[-1].sum(),
-                (result.p_mw.iloc[0] - result.p_mw.iloc[-1]).sum(),
-            )
+            q = result.q_mvar.iloc[-1].sum()
+            cut = (result.p_mw.iloc[0] - result.p_mw.iloc[-1]).sum()
             detail = f"q {q:.2f} Mvar, {cut:.2f} MW curtailed"
             yield Figure(f"p.u. from InvControl on 123Bus, {mode}", gap, detail, at_most=1e-4)

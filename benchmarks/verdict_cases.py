@@ -101,10 +101,8 @@ def case_of(
             gamma = {"gamma": step} if agent == "d3" else {}
             return {"alpha_per_mva": slope, "deadband_pu": deadband_pu, **gamma}
         edge, width = deadband_pu / 2, min(0.44 / slope, 0.4)
-        q, time_s = (
-            slope * width * (0.1 if kind.volt_watt and seed % 3 else 1),
-            -period_s / np.log10(1 - 0.9 * step),
-        )
+        q = slope * width * (0.1 if kind.volt_watt and seed % 3 else 1)
+        time_s = -period_s / np.log10(1 - 0.9 * step)
         points = [[1 - edge - width, q], [1 - edge, 0], [1 + edge, 0], [1 + edge + width, -q]]
         keys = {"points": points, "response_time_s": time_s}
         if kind.volt_watt:

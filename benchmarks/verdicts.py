@@ -86,9 +86,7 @@ def hunts(
 
 
 def true_limit(scenario: Callable[[float], dict[str, Any]]) -> float | None:
-    """The factor from which the run hunts, to within about 5 %. None if it never does, or
-    always.
-    """
+    """The factor from which the run hunts, within about 5 %. None if it never or always does."""
     first = next((power for power in range(2, 11) if hunts(scenario(2.0**power), rough=True)), None)
     if first is None or (first == 2 and hunts(scenario(2.0))):
         return None

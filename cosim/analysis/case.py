@@ -92,9 +92,7 @@ class Case:
         )
 
     def paced(self, laws: list[Law]) -> "Case":
-        """With other steps or clocks, which move neither the equilibrium nor, up to 1,
-        the range.
-        """
+        """With other steps (up to 1) or clocks, which move neither equilibrium nor range."""
         self.effects  # noqa: B018 (worked out once, for the copies too)
         other = copy.copy(self)
         other.laws = self.moment.laws(laws, self.laws.can_act)
@@ -123,9 +121,7 @@ class Case:
 
     @property
     def coupling(self) -> Coupling:
-        """Each sensitivity at its largest over the operating range, and the taps that it
-        leads to.
-        """
+        """Each sensitivity at its largest over the operating range and the taps within it."""
         if self._source:
             return self._source.coupling
         if "_coupling" not in vars(self):

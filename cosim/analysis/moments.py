@@ -29,10 +29,8 @@ class Moment:
     ) -> None:
         self.study, self.tick = study, tick
         self.is_linear = (model or study.scenario.grid.model) == "linear"
-        self.stage, self._terminals = (
-            stage or study.timeline.stage_at(tick),
-            study.timeline.terminals,
-        )
+        self.stage = stage or study.timeline.stage_at(tick)
+        self._terminals = study.timeline.terminals
         self._s, self.offer = study.timeline.conditions(self.stage, np.array([tick]))
         self.p_mw = self.offer.p_mw[0]
 

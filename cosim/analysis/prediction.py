@@ -27,9 +27,7 @@ _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
 
 class Prediction:
     def __init__(self, study: Study, any_headroom: bool = False) -> None:
-        """With ``any_headroom`` the sun may be other than the scenario's, so the night
-        counts too.
-        """
+        """With ``any_headroom`` the sun is not the scenario's, so the night counts too."""
         self.study, self._any_headroom = study, any_headroom
         self.unsolved: list[int] = []
 

@@ -10,9 +10,7 @@ from cosim.analysis.channels import Channels
 from cosim.analysis.conditions import Product
 
 WRITTEN_OUT_UP_TO = 150
-"""States, and ticks of the clocks' common period. A larger loop is run instead, from a random
-state.
-"""
+"""States, and ticks of the clocks' common period. A larger loop is run from a random state."""
 RUN_CYCLES = 400
 RUN_DOUBT = 0.01
 """By how much the gain that a run finds may be off."""

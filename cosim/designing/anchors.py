@@ -46,10 +46,8 @@ def at_rest(study: Study, ticks: np.ndarray, q_mvar: np.ndarray, p_max_mw: np.nd
         for k, row in enumerate(rows):
             one = Offer(*(values[k : k + 1] for values in offer))
             p, q, *_ = delivery(timeline.capabilities(stage), one, q_mvar[row], p_max_mw[row])
-            powers, own = (
-                timeline.terminals.with_inverters(s_mva[k : k + 1], p + 1j * q),
-                readings[row : row + 1],
-            )
+            powers = timeline.terminals.with_inverters(s_mva[k : k + 1], p + 1j * q)
+            own = readings[row : row + 1]
             delivered[row] = q
             try:
                 if regulation:

@@ -49,16 +49,12 @@ def least_q(
         worst = np.argsort(-beyond, kind="stable")[:_ROWS_AT_ONCE]
         if not len(worst := worst[beyond[worst] > slack_pu + ROUNDING_PU]):
             break
-        gauges, ways = (
-            np.r_[gauges, worst],
-            np.r_[ways, np.where(v[worst] > limits.v_max_pu, 1, -1)],
-        )
+        gauges = np.r_[gauges, worst]
+        ways = np.r_[ways, np.where(v[worst] > limits.v_max_pu, 1, -1)]
         rows = ways[:, None] * rise[:, gauges].T * total
         room = np.where(ways > 0, limits.v_max_pu - idle[gauges], idle[gauges] - limits.v_min_pu)
-        costs, matrix = (
-            np.r_[np.ones(2 * count), EXCESS_PRICE],
-            np.c_[rows, -rows, -np.ones(len(rows))],
-        )
+        costs = np.r_[np.ones(2 * count), EXCESS_PRICE]
+        matrix = np.c_[rows, -rows, -np.ones(len(rows))]
         found = linprog(costs, matrix, room, bounds=bounds, options={"presolve": False})
         x, binding = found.x, np.array([gauges, ways])[:, found.slack < ROUNDING_PU]
         q, slack_pu = (x[:count] - x[count:-1]) * total, x[-1]

@@ -37,9 +37,7 @@ class Totals(NamedTuple):
 
 
 class Confirmation:
-    """``controlled`` and ``uncontrolled`` have a row of `Totals` for the seen and the
-    unseen days.
-    """
+    """``controlled`` and ``uncontrolled`` have a row of `Totals` for seen days, and for unseen."""
 
     def __init__(self, study: Study, split: Split, wanted: np.ndarray) -> None:
         """It keeps `Anchors` at the ``wanted`` ticks."""

@@ -16,9 +16,7 @@ _RESERVED = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")
 
 
 def plain_names(names: Iterable[str]) -> dict[str, str]:
-    """For each, one that is safe as a file's name and in a script, and differs in any
-    letter case.
-    """
+    """Names that are safe for a file and in a script, and distinct in any letter case."""
     found: dict[str, str] = {}
     taken = set[str]()
     for name in names:
@@ -41,10 +39,8 @@ def settings_file(feeder: Feeder, inverter: Inverter, agent: Ieee1547) -> str:
     rows |= dict.fromkeys(
         ("NP_Q_MAX_INJ", "NP_Q_MAX_ABS"), min(math.floor(most_q * rating_va) + 1, rating_va)
     )
-    rows["NP_NORMAL_OP_CAT"], rows["NP_AC_V_NOM"] = (
-        "CAT_B",
-        round(rated_volts(feeder, inverter.terminals), 1),
-    )
+    rows["NP_NORMAL_OP_CAT"] = "CAT_B"
+    rows["NP_AC_V_NOM"] = round(rated_volts(feeder, inverter.terminals), 1)
     rows |= dict.fromkeys(("NP_P_MAX_CHARGE", "NP_APPARENT_POWER_CHARGE_MAX"), 0)
     settings = {
         "QV_MODE_ENABLE": _enabled(agent.enabled),

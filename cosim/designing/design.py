@@ -138,10 +138,8 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
             runs, 1, comparison.bound_on(search, run, search.unseen)
         )
     elif looks_later and (later := _on_later_days(brief, candidates)):
-        unseen, tables["unseen"] = (
-            "the same hours of the next day",
-            comparison.compared(later, 0, None),
-        )
+        unseen = "the same hours of the next day"
+        tables["unseen"] = comparison.compared(later, 0, None)
     whole = comparison.figures(run.controlled.sum(axis=0), study.step_s)
     keeps_limits = not chosen.score(brief.allowed, slice(None))[1].breach
     summary = {

@@ -88,10 +88,8 @@ class Fitter:
             worst_pu = np.abs(beyond).max(axis=1) * SOFTNESS_PU - goal.margin_pu * (
                 1 if goal.allowed else 0.5
             )
-            outside, excess = (
-                outside + weights @ (worst_pu > 0),
-                excess + weights @ worst_pu.clip(0),
-            )
+            outside = outside + weights @ (worst_pu > 0)
+            excess = excess + weights @ worst_pu.clip(0)
         if numbers.shape[1] == 1:
             gradient = gradient.sum(axis=1, keepdims=True)
         return cost + penalty, gradient, score_of(outside, excess, cost, goal.allowed)

@@ -53,10 +53,8 @@ class Fleet(NamedTuple):
         left, right = (
             self.tables[np.arange(len(self.fixed)), place.astype(int) + k] for k in (0, 1)
         )
-        q[:, self.fixed], slope[:, self.fixed] = (
-            left + (right - left) * (place % 1),
-            (left - right) / width,
-        )
+        q[:, self.fixed] = left + (right - left) * (place % 1)
+        slope[:, self.fixed] = (left - right) / width
         return q, slope
 
 

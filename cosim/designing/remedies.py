@@ -7,7 +7,6 @@ import numpy as np
 from cosim.analysis.moments import Moment
 from cosim.designing.bound import Bound, least_q
 from cosim.study.prepare import Study
-from grid.errors import listing
 
 RATINGS = (1.25, 1.5, 2, 3, 5)
 _LESS_SUN = 0.1
@@ -17,12 +16,8 @@ def remedies(study: Study, bound: Bound) -> str | None:
     model, row, optimum = bound.worst
     if not optimum.excess_pu:
         return None
-    limits, buses, v, tick = (
-        study.scenario.limits,
-        study.feeder.buses,
-        optimum.v,
-        int(model.ticks[row]),
-    )
+    limits, buses = study.scenario.limits, study.feeder.buses
+    v, tick = optimum.v, int(model.ticks[row])
     above, below = np.nanmax(v) - limits.v_max_pu, limits.v_min_pu - np.nanmin(v)
     gauge = int(np.nanargmax(v) if above >= below else np.nanargmin(v))
     found = []
@@ -51,8 +46,7 @@ def remedies(study: Study, bound: Bound) -> str | None:
         else "It takes a stronger line or a regulator."
     )
     return (
-        f"No setting can keep the limits, not even with full communication. At "
-        f"{study.clock(tick * study.step_s)}, {listing([buses.title(buses.service[gauge])])} stays "
-        f"at "
+        "No setting can keep the limits, not even with full communication. At "
+        f"{study.clock(tick * study.step_s)}, {buses.title(buses.service[gauge])} stays at "
         f"{v[gauge]:.4f} p.u. {remedy}"
     )

@@ -31,9 +31,7 @@ OF_ALLOWED = 0.95
 RELAYINGS = 2
 """How often the tangent is laid anew through the full model at rest, before any run."""
 MOST_RUNS, RUNS_WORK = 4, 200_000_000
-"""A design that breaks the limits in its run is fitted again, as often as this many
-voltages allow.
-"""
+"""A design that breaks the limits in its run is fitted again, within so many voltages in all."""
 FORESEEN, HOPELESS = 1.5, 0.1
 """Nor is it, if the fit foresaw a breach of that size, and it is one that no margin will mend."""
 FLATTENINGS = 4

@@ -17,9 +17,7 @@ LEFT_OVER, MOST_MODES = 0.4, 24
 
 
 class Tangent:
-    """The mean over a few ticks with one topology, by finite differences on the
-    scenario's model.
-    """
+    """The mean over a few ticks of one topology, by finite differences on the full model."""
 
     def __init__(self, study: Study, ticks: list[int]) -> None:
         self.s_mva = study.timeline.s_mva

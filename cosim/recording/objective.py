@@ -13,9 +13,7 @@ from grid.flow.linear import LinearFlow
 
 
 class ObjectiveTrace:
-    """The paper's F on the linear model, whichever model runs. NaN without curves or with
-    phases.
-    """
+    """The paper's F on the linear model, whichever model runs. NaN with phases or no curves."""
 
     def __init__(self, study: Study) -> None:
         self._study = study

@@ -97,10 +97,8 @@ class Statistics:
         end, curtailed = (
             self._tail_rows(self._end_ticks + 1)[:2] if self.ticks else np.zeros((2, 1, 1))
         )
-        final, effort = (
-            np.r_[end[-1] / self._s_mva, curtailed[-1] / self._s_mva],
-            self._effort.totals(),
-        )
+        final = np.r_[end[-1] / self._s_mva, curtailed[-1] / self._s_mva]
+        effort = self._effort.totals()
         clipped = effort.pop("clipped_setpoints")
         is_exact = status == "converged" and not self._noise_pu
         has_distance = complete and optimum is not None

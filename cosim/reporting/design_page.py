@@ -43,10 +43,8 @@ def design_page(summary: dict[str, Any], settings: pd.DataFrame) -> str:
 def _bars(summary: dict[str, Any]) -> Figure:
     """On the days that the fit did not see, if there are any."""
     part = list(summary["comparison"].values())[-1]
-    rows, units = (
-        {n: own for n, own in part.items() if own},
-        Units.for_rating(summary["rating_mva"]),
-    )
+    rows = {n: own for n, own in part.items() if own}
+    units = Units.for_rating(summary["rating_mva"])
     figure = Figure((9.6, 2.4))
     panels = figure.subplots(1, 2, sharey=True)
     colours = [BLUE if name == "designed" else PALE if name == "bound" else GREY for name in rows]

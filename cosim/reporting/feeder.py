@@ -67,10 +67,8 @@ def feeder_map(result: Record) -> Figure:
     buses, inverters = result._table("buses"), result._table("inverters")
     parent, alive = buses.parent.to_numpy(), buses.distance.notna().to_numpy()
     own, fed, is_large = own_places(result), alive & (parent >= 0), len(buses) > LARGE
-    place, is_ladder = (
-        tree_layout(parent, alive) if own is None else own,
-        own is None and not is_large,
-    )
+    place = tree_layout(parent, alive) if own is None else own
+    is_ladder = own is None and not is_large
     if is_ladder:
         height = np.clip(0.24 * np.nanmax(place[:, 1]) + 1.44, 3, 9)
     else:

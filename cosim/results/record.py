@@ -110,9 +110,7 @@ class Record:
 
     @property
     def phase_v_pu(self) -> pd.DataFrame:
-        """A column per bus and phase, as "675.1", to ground. On a balanced feeder they
-        are alike.
-        """
+        """A column per bus and phase, as "675.1", to ground. Alike on a balanced feeder."""
         if self.summary["phases"] == 3:
             return self._trace("phase_v_pu")
         by_bus = self._trace("bus_v_pu")
@@ -121,9 +119,7 @@ class Record:
 
     @property
     def service_v_pu(self) -> pd.DataFrame:
-        """The voltages that the limits apply to: `phase_v_pu`, or as "701.1.2" between
-        two points.
-        """
+        """What the limits apply to: `phase_v_pu`, or as "701.1.2" between two conductors."""
         if self.summary["service_is_phase"]:
             return self.phase_v_pu
         return self._trace("service_v_pu")

@@ -1,6 +1,4 @@
-"""The keys of [design]: the ranges in which `cosim design` chooses. The defaults are IEEE
-1547's.
-"""
+"""The keys of [design]: the ranges in which `cosim design` chooses, by default IEEE 1547's."""
 
 from typing import Annotated, Any
 

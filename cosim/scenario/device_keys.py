@@ -1,6 +1,4 @@
-"""The keys of [[regulator]] and [[capacitor]]. One that is left out keeps the control's
-own value.
-"""
+"""The keys of [[regulator]] and [[capacitor]]. Without one, a control keeps its own value."""
 
 from typing import Annotated, Literal
 

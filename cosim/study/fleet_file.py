@@ -69,17 +69,13 @@ def read_fleet_file(
 
     table = Titled(sheet, known, aliases, ("bus" if has_buses else "name",), findings.notes, exists)
     _check_titles(table, known, findings)
-    power, rating = (
-        table.numbers(_POWER | _CAPACITY).tolist(),
-        table.numbers(_RATING | _CAPACITY).tolist(),
-    )
+    power = table.numbers(_POWER | _CAPACITY).tolist()
+    rating = table.numbers(_RATING | _CAPACITY).tolist()
     cells = {key: table.texts(key) for key in known if key in table}
     rows, unnamed, mark = [], Counter[str](), table.sheet.mark
     for k in table.in_service().nonzero()[0].tolist():
-        place, own = (
-            f"fleet.file: {table.sheet.place(k)}",
-            {key: texts[k] for key, texts in cells.items() if texts[k]},
-        )
+        place = f"fleet.file: {table.sheet.place(k)}"
+        own = {key: texts[k] for key, texts in cells.items() if texts[k]}
         keys: dict[str, Any] = {key: own[key] for key in ("name", "phases") if key in own}
         keys |= {key: _value(own[key], mark) for key in own_keys if key in own}
         keys |= {

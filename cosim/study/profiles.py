@@ -15,9 +15,7 @@ from grid.profiles.series import Profile
 
 @dataclass
 class Profiles:
-    """By their keys under [profiles]. The network's come first, so that the files take
-    precedence.
-    """
+    """By their keys under [profiles]. A file takes precedence over the network's own."""
 
     own: dict[str, OwnProfile] = field(default_factory=dict)
     files: dict[str, Profile] = field(default_factory=dict)

@@ -111,10 +111,8 @@ class Timeline:
             column |= self._add_source(profile, offset_s)
         for k, element in enumerate(self._elements):
             if follows := own.followers.get(element):
-                self._p_column[k], self._q_column[k] = (
-                    column[follows.p_column],
-                    column[follows.q_column],
-                )
+                self._p_column[k] = column[follows.p_column]
+                self._q_column[k] = column[follows.q_column]
                 if follows.s_mva is not None:
                     self._set_power(k, follows.s_mva)
         for k, inverter in enumerate(self._inverters):
@@ -207,10 +205,8 @@ class Timeline:
         if self._cached is None or self._cached[0] is not stage:
             of = self.terminals.element
             scale = np.r_[stage.load_scale, np.ones(len(self._elements) - len(self._loads))]
-            q_scale, q_column = (
-                np.where(self._q_varies, scale, 1.0),
-                self._q_column * self._q_varies,
-            )
+            q_scale = np.where(self._q_varies, scale, 1.0)
+            q_column = self._q_column * self._q_varies
             values = np.r_[self._nominal.real * scale[of], 1j * self._nominal.imag * q_scale[of]]
             places = np.r_[self._p_column[of], q_column[of]], np.tile(np.arange(len(of)), 2)
             demand = sparse.csr_array((values, places), (self._width, len(self.terminals)))

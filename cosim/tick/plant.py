@@ -55,10 +55,8 @@ class Plant:
         self.study, self._sink = study, sink
         first = study.timeline.stages[0]
         longest = study.steps if sink else None  # a user's World may go on beyond the scenario
-        self.controlled, self.uncontrolled = (
-            Loop(study, first, 0, longest),
-            Loop(study, first, 0, 1),
-        )
+        self.controlled = Loop(study, first, 0, longest)
+        self.uncontrolled = Loop(study, first, 0, 1)
         width = len(study.feeder.buses.gauges) + len(study.timeline.terminals)
         self._rows = min(
             max(BLOCK_VALUES // (width + 8 * len(study.inverters)), FEWEST_ROWS), MOST_ROWS

@@ -64,9 +64,8 @@ class Replay:
         if not len(differing):
             return len(ticks), None
         k, part = differing[0]
-        unit = ("Mvar", "MW as its limit")[part]
+        unit, time_s = ("Mvar", "MW as its limit")[part], ticks[k] * plan.step_s
         return len(ticks), (
-            f'"{plan.name}" set {in_run[k, part]:.9g} {unit} at t = {ticks[k] * plan.step_s:.10g} '
-            f"s, "
+            f'"{plan.name}" set {in_run[k, part]:.9g} {unit} at t = {time_s:.10g} s, '
             f"but {alone[k, part]:.9g} {unit} alone on the same observations"
         )

@@ -1,6 +1,4 @@
-"""The tick in compiled code: deliver, solve, step the agents, and skip ahead once all is
-at rest.
-"""
+"""The tick in compiled code: deliver, solve, step the agents, and skip ahead at rest."""
 
 import math
 from typing import Any, NamedTuple
@@ -85,10 +83,8 @@ def begin_tick(link: Link, spells: Spells, sheet: Sheet) -> None:
     for k, capability in enumerate(link.capabilities):
         own.setpoint_mvar[row, k] = link.in_transit[now, k, 0] = link.answers[k, 0]
         own.p_max_mw[row, k] = link.in_transit[now, k, 1] = link.answers[k, 1]
-        own.p_available_mw[row, k], own.noise_pu[row, k] = (
-            offer.p_mw[spell, k],
-            spells.noise_pu[spell, k],
-        )
+        own.p_available_mw[row, k] = offer.p_mw[spell, k]
+        own.noise_pu[row, k] = spells.noise_pu[spell, k]
         sent = now - link.delays[k]
         sent += depth * (sent < 0)
         p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(

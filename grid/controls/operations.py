@@ -19,9 +19,7 @@ class Operations:
         self._last_s_mva: dict[int, np.ndarray] = {}
 
     def add(self, moved: np.ndarray, wanted: np.ndarray, s_mva: np.ndarray) -> None:
-        """``wanted`` is what each wants after the move. ``s_mva`` are the powers without
-        control.
-        """
+        """``wanted`` is each one's wish after the move; ``s_mva`` the powers without control."""
         for k in np.flatnonzero(moved).tolist():
             if moved[k] * self._last_way[k] < 0:
                 change = np.abs(s_mva - self._last_s_mva[k]).sum()

@@ -47,9 +47,7 @@ def _series(exponent: float, change: float) -> float:
 
 @compiled
 def _raised(v_pu: float, exponents: np.ndarray, near: np.ndarray) -> tuple[float, float]:
-    """v to two powers. ``near`` keeps 1 / v and those powers from a v close by, to save
-    the time.
-    """
+    """v to two powers. To save time, ``near`` keeps 1 / v and both from a v close by."""
     change = v_pu * near[0] - 1
     if not abs(change) < _NEAR:
         near[0], near[1], near[2] = 1 / v_pu, v_pu ** exponents[0], v_pu ** exponents[1]

@@ -301,9 +301,7 @@ def solve(system: System, s_mva: np.ndarray, patience: int) -> bool:
 
 @compiled
 def respond(system: System, first: int, s_mva: np.ndarray) -> None:
-    """Leave in ``work`` the tangent's ΔV, at the active nodes, for more power from a
-    terminal on.
-    """
+    """Leave in ``work`` the tangent's ΔV at active nodes, for more power from ``first`` on."""
     work = system.work
     for holder in system.holders:
         holder["error_pu"] = 0.0

@@ -63,11 +63,9 @@ class Meters(NamedTuple):
 def _losses_mw(system: System, meters: Meters, s_mva: np.ndarray) -> float:
     v, total = system.v, 0.0
     for t, terminal in enumerate(system.terminals):
-        start, end, own = (
-            terminal["start"],
-            terminal["end"],
-            injected(system, terminal, s_mva[t], True),
-        )
+        start = terminal["start"]
+        end = terminal["end"]
+        own = injected(system, terminal, s_mva[t], True)
         if meters.is_fed[start] or meters.is_fed[end]:
             across = (0j if meters.is_fed[start] else v[start]) - (
                 0j if meters.is_fed[end] else v[end]

@@ -97,9 +97,7 @@ class Quantity(IntEnum):
 
 @dataclass(eq=False)
 class CapacitorControl:
-    """It switches a bank on where its ``quantity`` passes ``on``, and off where it passes
-    ``off``.
-    """
+    """It switches a bank on where its ``quantity`` passes ``on``, and off at ``off``."""
 
     name: str
     device: Device

@@ -47,10 +47,8 @@ def new_regulator(feeder: Feeder, name: str, device: Device, winding: int, band:
     if winding >= len(device.ends):
         raise InputError(f"transformer {name} has only {len(device.ends)} windings.")
     step, end = device.tap_step or USUAL_STEP, device.ends[winding]
-    own, rise_pu = (
-        Probe(gauges_at(feeder, end), end),
-        step if winding == device.tapped_end else -step,
-    )
+    own = Probe(gauges_at(feeder, end), end)
+    rise_pu = step if winding == device.tapped_end else -step
     return Regulator(
         name,
         device,

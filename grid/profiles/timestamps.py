@@ -183,11 +183,9 @@ class _Fields:
 
     def clock_s(self) -> np.ndarray:
         """NaN where there is no such time."""
-        hour, minute, second = (
-            self.number("h", "hh"),
-            self.number("m", "mm"),
-            self.number("s", "ss"),
-        )
+        hour = self.number("h", "hh")
+        minute = self.number("m", "mm")
+        second = self.number("s", "ss")
         if half := self._match["half"]:
             hour = hour % 12 + (12 if half[0] in "pP" else 0)
         fraction = self.number("fraction") / 10 ** len(self._match["fraction"] or "")

@@ -106,21 +106,15 @@ def test_opendss_rests_where_we_do(volt_watt, tmp_path):
 
 
 def test_the_gradient_is_that_of_finite_differences():
-    study, ticks = (
-        prepare(evening(inverter=[{"name": "pv2", "control": {"agent": "d1", "alpha": 9}}])),
-        np.array([0, 600, 900]),
-    )
+    study = prepare(evening(inverter=[{"name": "pv2", "control": {"agent": "d1", "alpha": 9}}]))
+    ticks = np.array([0, 600, 900])
     fleet = Fleet.of(study, [law_of(i, 0) for i in study.inverters], np.arange(1, 5))
     anchors = at_rest(study, ticks, np.zeros((3, 5)), np.full((3, 5), np.inf))
-    model, random = (
-        Model(study, fleet, Tangent(study, [600]), anchors, np.ones(3)),
-        np.random.default_rng(0),
-    )
+    model = Model(study, fleet, Tangent(study, [600]), anchors, np.ones(3))
+    random = np.random.default_rng(0)
     numbers = np.tile([1.0, 0.01, 0.01, 0.03, 0.03, 0.3, 0.3], (4, 1)).T
-    weights, way = (
-        random.normal(size=(3, 5)),
-        1e-4 * CATEGORY_B[:, None] * random.normal(size=numbers.shape),
-    )
+    weights = random.normal(size=(3, 5))
+    way = 1e-4 * CATEGORY_B[:, None] * random.normal(size=numbers.shape)
     ahead, behind = ((model.rest(Curves(*(numbers + k * way))).q * weights).sum() for k in (1, -1))
     gradient = model.gradient(Curves(*numbers), model.rest(Curves(*numbers)), weights)
     assert (np.array(gradient) * way).sum() == pytest.approx((ahead - behind) / 2, rel=0.01)

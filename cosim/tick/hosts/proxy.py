@@ -146,10 +146,8 @@ class _Proxy(BaseProxy):
         if method == "get_data":
             (eid,) = args[0]
             own = answer.get(eid) if isinstance(answer, dict) else None
-            own, at = (
-                own if isinstance(own, dict) else {},
-                (self._inverter.name, self._time_s or 0.0),
-            )
+            own = own if isinstance(own, dict) else {}
+            at = (self._inverter.name, self._time_s or 0.0)
             limit = checked_limit(own.get("p_max_mw"), *at)
             checked = {"q_mvar": checked_setpoint(own.get("q_mvar"), *at), "p_max_mw": limit}
             return {eid: {attr: checked[attr] for attr in args[0][eid]}}

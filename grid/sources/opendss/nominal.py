@@ -18,9 +18,7 @@ NEUTRAL_UNDER = 0.25
 OFF_NOMINAL = 0.12
 """How far a voltage without load may lie from a rating that is taken for its nominal one."""
 _EARTHING = 1e-5
-"""Of a winding's admittance. OpenDSS's guard against floating, 1e-6 of its rating, lies
-under it.
-"""
+"""Of a winding's admittance. OpenDSS's guard against floating, 1e-6 of the rating, is less."""
 _SPANS = np.array([1, math.sqrt(3), 2])
 """Over the base: to neutral, between two of three phases, and across a split phase."""
 

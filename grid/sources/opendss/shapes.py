@@ -65,10 +65,8 @@ def _shape(
     if interval_h:  # The k-th value stands at k intervals, and the last also at 0.
         k, interval_s = np.arange(len(p)), round(interval_h * HOUR_S, 9)
         nearest_s = (k + 0.5) * interval_s + 2 * ROUNDING_S * (k % 2 == 0)  # a tie goes to the even
-        time_s, period_s = (
-            np.r_[0, (k + 1) * interval_s if holds else nearest_s],
-            len(k) * interval_s,
-        )
+        time_s = np.r_[0, (k + 1) * interval_s if holds else nearest_s]
+        period_s = len(k) * interval_s
         rows = np.r_[-1, k]
     else:
         # It rises from 0 to a first value that stands later.
@@ -101,10 +99,8 @@ class Shapes:
             return title
 
         for element, shaped in self._shaped.items():
-            name, start_s = (
-                shaped.power.get(kind, ""),
-                shaped.duty_start_h * HOUR_S * (kind == "duty"),
-            )
+            name = shaped.power.get(kind, "")
+            start_s = shaped.duty_start_h * HOUR_S * (kind == "duty")
             if (
                 shaped.panels
                 and isinstance(element, Generator)
@@ -167,7 +163,7 @@ def _unfollowed(engine: Engine, kind: str) -> list[str]:
     if exempt and (factor := engine.dss.Solution.LoadMult()) != 1:
         warnings.append(
             f"In yearly mode OpenDSS multiplies the exempt loads {listing(exempt)} by {factor:g}; "
-            f"we do not."
+            "we do not."
         )
     return warnings
 

@@ -52,11 +52,9 @@ def to_feeder(source: Net, phases: int | None = None) -> Feeder:
 
 
 def _in_phases(source: Net) -> Feeder:
-    net, admittances, elements = (
-        source.net,
-        three_phases.PhaseAdmittances(source.net),
-        Elements(source, 3),
-    )
+    net = source.net
+    admittances = three_phases.PhaseAdmittances(source.net)
+    elements = Elements(source, 3)
     equipment, by_table = Equipment(source, admittances), elements.by_table
     turns = admittances.options["calculate_voltage_angles"]
     for row in net.ext_grid[net.ext_grid.in_service.astype(bool)].itertuples():

@@ -120,10 +120,8 @@ def _generator(
 
 def _q_limits(net: Any, row: Any) -> QLimits:
     """As in pandapower, a capability curve stands in for the fixed limits."""
-    curves, own = (
-        net.get("q_capability_curve_table"),
-        getattr(row, "id_q_capability_characteristic", None),
-    )
+    curves = net.get("q_capability_curve_table")
+    own = getattr(row, "id_q_capability_characteristic", None)
     if curves is not None and getattr(row, "reactive_capability_curve", False) in (True, np.True_):
         points = curves[curves.id_q_capability_curve == own].sort_values("p_mw")
         if len(points):

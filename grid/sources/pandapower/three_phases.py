@@ -53,8 +53,8 @@ def obstacles(net: pp.pandapowerNet) -> list[str]:
     if len(unknown := net.trafo.index[~known & net.trafo.in_service.astype(bool)]):
         found.append(
             f"trafo {listing(unknown)} needs one of runpp_3ph's vector groups. Set its "
-            f"vector_group "
-            'to "Dyn", "YNyn", "Yzn", "Yy", "Yd", "Dy" or "Dd", and its shift in shift_degree.'
+            'vector_group to "Dyn", "YNyn", "Yzn", "Yy", "Yd", "Dy" or "Dd", and its shift in '
+            "shift_degree."
         )
     lacking = [table for table in _BALANCED_ONLY if net[table].in_service.any()]
     if lacking := lacking + ["FACTS"] * has_facts(net):
@@ -71,8 +71,7 @@ def remarks(net: pp.pandapowerNet) -> list[str]:
     if len(floating) and any((net[table].type != "delta").any() for table in ASYMMETRIC):
         return [
             f"trafo {listing(floating)} gives no ground, so an unbalanced wye load behind it has "
-            f"no "
-            'solution. Make that load "delta", or the vector group "Dyn".'
+            'no solution. Make that load "delta", or the vector group "Dyn".'
         ]
     return []
 
@@ -108,10 +107,8 @@ class PhaseAdmittances(Admittances):
 
 def add_substation(equipment: Equipment, row: Any, bus: int, angle_degree: float) -> None:
     x = 3 * _VOLTAGE_FACTOR / row.s_sc_max_mva / math.hypot(row.rx_max, 1)
-    negative, zero = (
-        1 / complex(row.rx_max * x, x),
-        1 / (complex(row.r0x0_max, 1) * row.x0x_max * x),
-    )
+    negative = 1 / complex(row.rx_max * x, x)
+    zero = 1 / (complex(row.r0x0_max, 1) * row.x0x_max * x)
     y = _PHASES_OF @ np.diag([zero, _IDEAL * negative, negative]) @ _SEQUENCES_OF
     points = equipment.points([bus])
     equipment.branches.add(points, y, is_lossy=False)
