@@ -9,7 +9,7 @@ from cosim.designing.candidates import Candidate
 from cosim.designing.confirming import Confirmation, Totals
 from cosim.designing.sampling import Sample
 from cosim.designing.search import Search
-from cosim.recording.effort import HOUR_S
+from grid.units import HOUR_S
 
 Figures = dict[str, float | None]
 

@@ -10,8 +10,8 @@ from cosim.study.fleet import Inverter
 from grid.model.capability import STANDARD_Q
 from grid.model.connections import rated_volts
 from grid.model.feeder import Feeder
+from grid.units import VA_PER_MVA
 
-_VA_PER_MVA = 1e6
 _RESERVED = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")
 
 
@@ -29,7 +29,7 @@ def plain_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def settings_file(feeder: Feeder, inverter: Inverter, agent: Ieee1547) -> str:
-    rating_va = round(inverter.s_mva * _VA_PER_MVA)
+    rating_va = round(inverter.s_mva * VA_PER_MVA)
     most_q = max(STANDARD_Q, *(abs(q) for _, q in agent.points))
     rows: dict[str, Any] = {
         "MT_FILE_INFO_TYPE": "AS",

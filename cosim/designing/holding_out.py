@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import ScenarioError
-from cosim.study.clock import DAY_S
 from cosim.study.prepare import Study
+from grid.units import DAY_S
 
 PERIODS_S = {"days": DAY_S, "weeks": 7 * DAY_S, "none": math.inf}
 WEEKS_FROM_S = 28 * DAY_S

@@ -9,8 +9,8 @@ from cosim.study.settings import is_ieee1547
 from cosim.tick.block import Rows, Solved
 from grid.compiling import compiled
 from grid.model.capability import beyond_standard
+from grid.units import HOUR_S
 
-HOUR_S = 3600
 _AT_LIMIT = 1 - 1e-9
 _ROUNDING = 1e-12
 """Of the rating."""

@@ -7,10 +7,10 @@ import numpy as np
 from cosim.recording.extremes import Extremes, tally_rows
 from cosim.study.prepare import Study
 from cosim.tick.block import Solved
+from grid.units import HOUR_S
 
 ROUNDING_PU = 1e-9
 PHASES = (1, 2, 3)
-HOUR_S = 3600
 
 
 class VoltageTally:

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from cosim.study.clock import Clock
+from grid.units import DAY_S, HOUR_S, MINUTE_S
 
-_UNITS = (("days", 86400, 400_000), ("h", 3600, 10_000), ("min", 60, 1000), ("s", 1, 0))
+_UNITS = (("days", DAY_S, 400_000), ("h", HOUR_S, 10_000), ("min", MINUTE_S, 1000), ("s", 1, 0))
 """Each with its size, and the length of run from which it is used."""
 _ROUND_S = (60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
 

@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from grid.units import DAY_S, HOUR_S, MINUTE_S
+
 WIDTH = 96
 SMALL_FLEET_MVA = 5.0
 
@@ -24,7 +26,7 @@ def span(low: float | None, high: float | None) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in (("days", DAY_S), ("h", HOUR_S), ("min", MINUTE_S)):
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.3g} s"

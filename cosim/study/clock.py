@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-DAY_S = 86_400
+from grid.units import DAY_S
 
 
 @dataclass

@@ -7,7 +7,8 @@ import numpy as np
 from cosim.study.events import Stage
 from cosim.study.timeline import Timeline
 from grid.model.capability import Offer
-from grid.profiles.series import ROUNDING_S, Profile
+from grid.profiles.series import Profile
+from grid.units import ROUNDING_S
 
 
 class Spells(NamedTuple):

@@ -10,11 +10,12 @@ from cosim.scenario import model
 from cosim.study.findings import Findings
 from grid import limits
 from grid.errors import InputError
-from grid.profiles.series import ROUNDING_S, Profile
+from grid.profiles.series import Profile
 from grid.profiles.timestamps import parse_stamps
+from grid.units import DAY_S, HOUR_S, ROUNDING_S
 
 DEFAULT_STEPS = 200
-DAY_S = 86400.0
+OWN_PROFILES_S = DAY_S
 """How much of a network's own profiles is run, unless the scenario says."""
 
 
@@ -55,7 +56,7 @@ def find_window(
     elif math.isinf(left_s):
         steps = DEFAULT_STEPS
     else:
-        span_s = min(left_s, DAY_S) if {"simbench", "opendss"} & set(profiles) else left_s
+        span_s = min(left_s, OWN_PROFILES_S) if {"simbench", "opendss"} & set(profiles) else left_s
         steps = max(1, math.ceil((span_s - ROUNDING_S) / run.step_s))
         if max(lefts_s) > left_s + run.step_s:
             findings.notes.append("The run ends where the shortest profile does.")
@@ -120,7 +121,7 @@ def _offsets(profiles: dict[str, Profile], start: object) -> tuple[dict[str, flo
 def _check_cover(profile: Profile, kind: str, first_s: float, span_s: float, several: bool) -> None:
     def when(time_s: float) -> str:
         if profile.origin is None:
-            clock = f" ({dt.timedelta(seconds=round(time_s))})" if 3600 <= time_s < 1e9 else ""
+            clock = f" ({dt.timedelta(seconds=round(time_s))})" if HOUR_S <= time_s < 1e9 else ""
             return f"{time_s:.10g} s{clock}"
         stamp = profile.origin + pd.Timedelta(seconds=min(time_s, 5e9))
         return str(stamp.tz_localize("UTC").tz_convert(profile.zone) if profile.zone else stamp)

@@ -11,10 +11,11 @@ from cosim.tick.block import Rows
 from cosim.tick.compiled_laws import step_row
 from cosim.tick.law_table import IN_PYTHON
 from grid.compiling import compiled
-from grid.controls.bank import ROUNDING_S, Bank, look, next_look_s, note
+from grid.controls.bank import Bank, look, next_look_s, note
 from grid.flow.kernel import System, solve
 from grid.flow.readings import Meters, read
 from grid.model.capability import deliver
+from grid.units import ROUNDING_S
 
 AT_REST = 1e-9
 """An agent is at rest within this share of its rating, once the loop has been seen to contract."""

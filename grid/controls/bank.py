@@ -13,8 +13,7 @@ from grid.controls.status import STATUS, can_move
 from grid.controls.taps import REGULATOR, regulator_row, wish_of_regulator
 from grid.model.branches import Branches
 from grid.model.controls import NOTHING, CapacitorControl, Control, Regulator, start_position
-
-ROUNDING_S = 1e-6
+from grid.units import ROUNDING_S
 
 
 class Bank(NamedTuple):

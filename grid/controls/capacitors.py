@@ -8,13 +8,14 @@ from grid.compiling import compiled
 from grid.controls.probes import Sensing, amperes, power_mva, voltage
 from grid.controls.status import PROBES
 from grid.model.controls import CapacitorControl, Quantity
+from grid.units import HOUR_S
 
 _SETTINGS = (
     *("quantity", "on", "off", "on_delay_s", "off_delay_s", "dead_time_s"),
     *("v_min_pu", "v_max_pu", "first_mvar", "next_mvar", "stride"),
 )
 CAPACITOR = np.dtype([(name, float) for name in _SETTINGS])
-HOUR_S, DAY_H = 3600.0, 24.0
+DAY_H = 24.0
 _VOLTAGE, _MVAR, _CURRENT, _POWER_FACTOR, _TIME = (quantity.value for quantity in Quantity)
 
 

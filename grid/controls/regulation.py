@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from grid.controls.bank import ROUNDING_S, bank_of, look, stop_timers
+from grid.controls.bank import bank_of, look, stop_timers
 from grid.controls.operations import Operations
 from grid.controls.probes import placed
 from grid.controls.taps import watched_pu
@@ -14,6 +14,7 @@ from grid.flow.solver import AcFlow
 from grid.model.controls import Control, Regulator
 from grid.model.devices import State
 from grid.model.network import network_of
+from grid.units import ROUNDING_S
 
 MOST_MOVES = 64
 """In one tick. A control that hunts without any delay would never end."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from grid.errors import InputError
+from grid.units import DAY_S
 
-DAY_S = 86400
 BLOCK_ROWS = 100_000
 """Of a data frame, converted at a time."""
 _ZONE_STEP_S = 900

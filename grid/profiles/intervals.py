@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from grid.profiles.clock import DAY_S, Clock
+from grid.profiles.clock import Clock
+from grid.units import DAY_S
 
 SKIPPED = 1.5
 """A step of more than so many intervals leaves rows out."""

@@ -8,6 +8,7 @@ import numpy as np
 from grid.errors import InputError
 from grid.profiles.units import Unit, parse_unit
 from grid.profiles.values import Values
+from grid.units import HOUR_S
 
 _SAYS_SO = re.compile(r"(?i)cumul|kumul|lifetime|z(ä|ae)hlerstand|\b[12]\.8\.\d")
 _HINTS = re.compile(r"(?i)total|gesamt|register|counter|reading|index|today|daily|to.date")
@@ -18,7 +19,7 @@ _FAR_STEPS = 20
 """A reading of so many times the largest step is far from zero."""
 _SMALL_FALLS = 0.05
 """As a share of the rises. Rounding and corrections cause a few."""
-_DAYLIGHT_S = 20 * 3600
+_DAYLIGHT_S = 20 * HOUR_S
 """Nothing but a register rises for longer."""
 _LARGEST_FACTOR = 10
 

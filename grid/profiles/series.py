@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-ROUNDING_S = 1e-6
+from grid.units import ROUNDING_S
 
 
 @dataclass(eq=False)

@@ -16,9 +16,10 @@ from grid.profiles.clock import Clock, run_starts
 from grid.profiles.columns import Columns, without_unit
 from grid.profiles.timestamps import lay_on_days, marks_by_hours, order_in, read_stamps, time_form
 from grid.sheets.cells import plain
+from grid.units import DAY_S, HOUR_S, MINUTE_S
 
-SECONDS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1}
+SECONDS = {"ms": 0.001, "s": 1.0, "min": MINUTE_S, "h": HOUR_S, "d": DAY_S}
+_CLOCK_PARTS = {"hour": HOUR_S, "minute": MINUTE_S, "second": 1}
 _PART = re.compile(r"(year|month|day|hour|minute|second)(?:_(?:ending|beginning|of_day))?")
 _UNITS = {"ms": "ms", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?"}
 _CLOCK = "t|time|timestamp|elapsed|zeit|date|datetime|epoch|unix"

@@ -16,7 +16,8 @@ import pandas as pd
 import pyarrow as pa
 
 from grid.errors import InputError, suggestion
-from grid.profiles.clock import DAY_S, Clock, Times
+from grid.profiles.clock import Clock, Times
+from grid.units import DAY_S, HOUR_S, MINUTE_S
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _STAMP = re.compile(
@@ -189,7 +190,7 @@ class _Fields:
         if half := self._match["half"]:
             hour = hour % 12 + (12 if half[0] in "pP" else 0)
         fraction = self.number("fraction") / 10 ** len(self._match["fraction"] or "")
-        total = hour * 3600 + minute * 60 + second + fraction
+        total = hour * HOUR_S + minute * MINUTE_S + second + fraction
         is_valid = (minute < 60) & (second < 61) & (total <= DAY_S)
         return np.where(is_valid & (self.number("zh") < 24), total, np.nan)
 

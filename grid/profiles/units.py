@@ -13,8 +13,8 @@ from grid.profiles.columns import Columns
 from grid.profiles.titles import unit_in_legend
 from grid.profiles.values import Values
 from grid.sheets.cells import plain
+from grid.units import HOUR_S
 
-HOUR_S = 3600.0
 FULL_SUN_MW_PER_M2 = 1e-3
 """The 1000 W/m² at which panels are rated."""
 _MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}

@@ -10,8 +10,8 @@ from grid.model.branches import BranchList
 from grid.model.devices import Device, End, Kind, Setting, Source
 from grid.model.elements import GROUND, Element
 from grid.sources.opendss.circuit import WOUND, Primitive
+from grid.units import VA_PER_MVA
 
-_VA_PER_MVA = 1e6
 _FAINT_PU = 1e-12
 """Ties a point that only loads reach, such as their floating star, to its bus."""
 
@@ -35,7 +35,7 @@ class Equipment:
         points = each.points.ravel()
         self._reached |= set(points.tolist())
         base = self._base_volts[points]
-        to_pu = np.outer(base, base) / _VA_PER_MVA
+        to_pu = np.outer(base, base) / VA_PER_MVA
         terminals, conductors = each.points.shape
         paths = np.ones((conductors,) * 2) if each.kind in WOUND else np.eye(conductors)
         is_line = each.kind == "line"
@@ -67,7 +67,7 @@ class Equipment:
             device.lowest, device.highest = 0, each.steps
         elif each.volts is not None:
             own = points != GROUND
-            currents = (each.y @ each.volts) * base / _VA_PER_MVA
+            currents = (each.y @ each.volts) * base / VA_PER_MVA
             self._device("substation", each, each.position).source = Source(
                 points[own], currents[own], False
             )
@@ -94,7 +94,7 @@ class Equipment:
             int(self._bus_of_point[point]),
             self._branch_of[each.kind, each.name],
             range(first, first + each.phases),
-            _VA_PER_MVA / (self._base_volts[point] or math.inf),
+            VA_PER_MVA / (self._base_volts[point] or math.inf),
         )
 
     def tie_loose_points(self, elements: list[Element]) -> None:

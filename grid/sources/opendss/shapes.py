@@ -7,11 +7,10 @@ import numpy as np
 
 from grid.errors import InputError, listing
 from grid.model.elements import Element, Follows, Generator, OwnProfile
-from grid.profiles.series import ROUNDING_S, Profile
+from grid.profiles.series import Profile
 from grid.sources.opendss.engine import Engine
 from grid.sources.opendss.injections import SHAPE_KINDS, Shaped
-
-HOUR_S = 3600.0
+from grid.units import HOUR_S, ROUNDING_S
 
 
 class Shape(NamedTuple):
