@@ -206,7 +206,7 @@ class _Builder:
                 _check_range("steps", event.steps or 0, device)
                 positions[device] = float(event.steps or 0)
         if event.slack_v_pu is not None:
-            positions = self._substations(event.substation, event.slack_v_pu)
+            positions |= self._substations(event.substation, event.slack_v_pu)
         for kind, action in _DEVICE_ACTIONS.items():
             wanted, position = getattr(event, kind), getattr(event, action)
             if wanted is None or position is None:

@@ -208,3 +208,15 @@ def test_many_events_leave_no_networks_behind_and_the_worst_is_examined():
     close(result.summary["prediction"]["v_min_pu"], result.bus_v_pu.min().min(), 1e-9)
     gc.collect()
     assert sum(isinstance(item, Network) for item in gc.get_objects()) < 30
+
+
+def test_one_event_sets_a_bank_and_the_substation_as_two_do():
+    scenario = street(steps=3, locked=True)
+    pp.create_shunt(scenario["grid"]["source"], 2, -2, name="bank", step=0)
+    both = {"capacitor": "bank", "steps": 1}, {"slack_v_pu": 1.02}
+    one, two, without = (
+        cosim.run(scenario | {"event": [{"at_s": 1, **keys} for keys in events]}).bus_v_pu
+        for events in ([both[0] | both[1]], both, both[1:])
+    )
+    close(one, two, 0)
+    assert (one - without).iloc[-1, -1] > 0.005
