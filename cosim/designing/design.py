@@ -25,6 +25,7 @@ from cosim.errors import RunError, ScenarioError
 from cosim.reporting.design_text import design_text
 from cosim.reporting.progress import progress_of_phases
 from cosim.results.json_values import json_safe
+from cosim.results.writing import sole_writer
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import Study, prepare
 from grid.errors import PowerFlowError, suggestion
@@ -81,7 +82,9 @@ def design(
     names = {study.timeline.names[k] for k in brief.free if not summary["kept_own_settings"]}
     result = Design(chosen.tables, settings_table(chosen.study, names), summary, path)
     if path:
-        folder.write(path, chosen, result.settings, summary)
+        with sole_writer(path):
+            folder.check_free(path, overwrite)  # another may have come and gone meanwhile
+            folder.write(path, chosen, result.settings, summary)
     return result
 
 

@@ -15,6 +15,7 @@ from cosim.designing.settings_table import standard_agents
 from cosim.errors import ScenarioError
 from cosim.reporting.design_page import design_page
 from cosim.results.spreadsheet import write_csv
+from cosim.results.writing import contents
 from cosim.scenario.saving import save_objects, to_toml
 
 SUMMARY = "design.json"
@@ -23,24 +24,20 @@ LONGEST_STEP = 0.3
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise ScenarioError(f"{folder} is a file. Name a folder for the design.")
-    if folder.is_dir() and any(folder.iterdir()):
-        if not (folder / SUMMARY).is_file():
-            raise ScenarioError(
-                f"{folder} holds other files and no design. Name a new or empty folder."
-            )
-        if not overwrite:
-            raise ScenarioError(
-                f"{folder} already holds a design. Name another folder, or replace it with "
-                "--overwrite (in Python, overwrite=True)."
-            )
+    if (names := contents(folder)) and SUMMARY not in names:
+        raise ScenarioError(
+            f"{folder} holds other files and no design. Name a new or empty folder."
+        )
+    if names and not overwrite:
+        raise ScenarioError(
+            f"{folder} already holds a design. Name another folder, or replace it with "
+            "--overwrite (in Python, overwrite=True)."
+        )
 
 
 def write(folder: Path, chosen: Candidate, settings: pd.DataFrame, summary: dict[str, Any]) -> None:
     """An earlier design stays until every new file is there."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=f".{folder.name}-") as beside:
             _write_files(Path(beside), chosen, settings, summary)
             shutil.rmtree(folder / "der_settings", ignore_errors=True)

@@ -24,7 +24,7 @@ def contents(folder: Path) -> set[str]:
 
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep every other run and sweep out of it."""
+    """Make the folder, and keep every other run, sweep and design out of it."""
     with ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ from cosim.analysis.laws import law_of
 from cosim.designing.anchors import at_rest
 from cosim.designing.curves import CATEGORY_B, Curves
 from cosim.designing.model import Fleet, Model
+from cosim.designing.settings_table import settings_table
 from cosim.designing.tangent import Tangent
 from cosim.study.prepare import prepare
 from tests.helpers import ROOT, close, sce42
@@ -223,3 +224,14 @@ def test_names_stay_text(tmp_path):
 def test_mistakes(keys, words):
     with pytest.raises(cosim.ScenarioError, match=words):
         cosim.design(evening(), **keys)
+
+
+def test_a_result_that_came_meanwhile_is_left_alone(tmp_path, monkeypatch):
+    def while_another_runs(*arguments):
+        cosim.run(sce42(steps=2), tmp_path)
+        return settings_table(*arguments)
+
+    monkeypatch.setattr("cosim.designing.design.settings_table", while_another_runs)
+    with pytest.raises(cosim.ScenarioError, match="other files and no design"):
+        cosim.design(sce42("ieee1547", steps=5), tmp_path, uniform=True)
+    assert cosim.load(tmp_path).scenario["run"]["steps"] == 2
