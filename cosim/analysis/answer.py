@@ -154,8 +154,8 @@ def _remarks(case: Case) -> list[str]:
     study, remarks = case.moment.study, []
     if not study.feeder.balanced:
         remarks.append(
-            "The paper's theorems are for balanced feeders. Here the verdict is by the circle "
-            "criterion, which is checked by experiment."
+            "The paper's proofs are for balanced feeders. With phases, the verdict is checked by "
+            "experiment."
         )
     elif not case.moment.is_tree:
         remarks.append(

@@ -25,7 +25,7 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Steps to settle", f"about {s['expected_steps_to_settle']:,}"))
     rows += _limits(s)
     if drivers := list(s["critical_inverters"].items())[:5]:
-        rows.append(("Critical mode", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
+        rows.append(("Share in any swing", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
     for kind in ("taps", "capacitors"):
         if s[kind]:
             positions = (f"{name} {position:g}" for name, position in s[kind].items())

@@ -83,6 +83,6 @@ def margin(prediction: dict[str, Any]) -> Figure:
     right.set_yticks(range(len(drivers)), [short(name) for name, _ in drivers])
     right.invert_yaxis()
     right.margins(x=0.2)
-    right.set(xticks=[], title="Share in the critical mode")
+    right.set(xticks=[], title="Who would swing most")
     right.spines.bottom.set_visible(False)
     return figure

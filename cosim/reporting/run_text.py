@@ -8,6 +8,13 @@ from cosim.results.ending import has_totals
 from cosim.study.clock import Clock
 from grid.errors import listing
 
+_SOLVERS = {
+    "tuned": "AC",
+    "runpp": "AC, by pandapower's runpp",
+    "tuned + runpp": "AC, in part by pandapower's runpp",
+    "linear": "the paper's linear model",
+}
+
 
 def units_of(summary: dict[str, Any]) -> Units:
     return Units.for_rating(summary["rating_mva"])
@@ -88,7 +95,7 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if s["clipped_setpoints"]:
         rows.append(("Clipped", f"{counted(s['clipped_setpoints'], 'setpoint')} outside capacity"))
     reasons = "; ".join(f"{why}: {counted(n, 'tick')}" for why, n in s["runpp_ticks"].items())
-    rows.append(("Solver", s["solver"] + (f" ({reasons})" if reasons else "")))
+    rows.append(("Power flow", _SOLVERS[s["solver"]] + (f" ({reasons})" if reasons else "")))
     return rows + locality_facts(s)
 
 

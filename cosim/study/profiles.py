@@ -1,5 +1,7 @@
 """The profiles that a scenario asks for: the network's own, and its files."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from cosim.scenario.model import Scenario
@@ -69,8 +71,17 @@ def read_profiles(
             if kind == "load" and feeder is not None:
                 names = [load.name for load in feeder.loads]
             profiles.files[kind], profiles.in_mw[kind] = read_profile(options, kind, names)
-            findings.notes += profiles.files[kind].notes
+    findings.notes += _said_once(note for file in profiles.files.values() for note in file.notes)
     return profiles if len(profiles.by_key) == len(own_kinds) + len(files) else None
+
+
+def _said_once(notes: Iterable[str]) -> list[str]:
+    """Where one file serves twice, notes that differ only in the key at their end become one."""
+    keys_of: dict[str, list[str]] = {}
+    for note in notes:
+        found = re.fullmatch(r"(.*) \((profiles\.[\w.]+)\)\.", note)
+        keys_of.setdefault(found[1] if found else note, []).extend([found[2]] if found else [])
+    return [f"{text} ({listing(keys)})." if keys else text for text, keys in keys_of.items()]
 
 
 def _own(feeder: Feeder, key: str, kind: str) -> OwnProfile:

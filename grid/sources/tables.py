@@ -130,8 +130,9 @@ def _open(
     for title in table.others:
         if re.fullmatch(r"phases?|[pqs]_?[abc](_.*)?", title):
             raise InputError(
-                f'{sheet.name}: the column "{title}" is unbalanced data, which is outside the '
-                "model. Give three-phase totals, and remove the column."
+                f'{sheet.name}: the column "{title}" is unbalanced data, and plain tables are '
+                "balanced. Give three-phase totals and remove it, or give the feeder as an OpenDSS "
+                "script or a pandapower network."
             )
     return table
 

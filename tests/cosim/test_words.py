@@ -7,6 +7,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 from cosim.reporting.style import save
+from cosim.study.prepare import prepare
 from grid import limits
 from tests.helpers import problems, sce42
 
@@ -60,3 +61,8 @@ def test_a_name_gets_a_font_that_has_it_or_a_note(tmp_path, monkeypatch, has_fon
     save(figure, tmp_path / "plot.png")
     assert ("Two Signs" in title.get_fontfamily()) == has_font
     assert ("No installed font" in figure.get_suptitle()) != has_font
+
+
+def test_a_file_that_serves_twice_gets_its_note_once():
+    (note,) = (note for note in prepare("cloudy_day").findings.notes if "each stamp" in note)
+    assert note.endswith("(profiles.pv.stamps, profiles.load.stamps).")
