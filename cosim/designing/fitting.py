@@ -21,6 +21,8 @@ PRICES = 0.002 * 4.0 ** np.arange(8)
 """Of that penalty, against the cost of all the fleet's rating in Mvar."""
 FIRST_PRICE = 2.048
 """High, since a curve that a low price has flattened has no gradient to come back by."""
+NEXT_PRICE = 1.5
+"""A price that is worth trying differs from the last by more than this factor."""
 STALLED = 0.97
 """A higher price that leaves this much of the breach is the last to be tried."""
 ITERATIONS, CLOSER = 50, 3
@@ -128,7 +130,11 @@ class Fitter:
         """From a price, up until the limits are kept, or down while they are; and then between."""
         fits = [self.at_price(start, price)]
         is_kept = not fits[0].score.breach
-        ladder = PRICES[price / 1.5 > PRICES][::-1] if is_kept else PRICES[1.5 * price < PRICES]
+        ladder = (
+            PRICES[price / NEXT_PRICE > PRICES][::-1]
+            if is_kept
+            else PRICES[NEXT_PRICE * price < PRICES]
+        )
         for step in ladder:
             fits.append(self.at_price(fits[-1].numbers, step))
             last, before = (fit.score.breach for fit in fits[:-3:-1])

@@ -17,6 +17,8 @@ SAMPLED_VALUES, FEWEST, MOST = 60_000, 120, 500
 """Inverters times moments; and the moments."""
 NEAR_PU, LEANING = 0.01, 4.0
 """A tick within this of a limit, or beyond it, is this many times as likely to be drawn."""
+BUS_EXTREMES, WORST_EXCESSES = 1 / 8, 1 / 16
+"""Times the moments: those added for single buses' extremes, and for the feeder's worst."""
 _AT_ONCE = 256
 
 
@@ -81,8 +83,8 @@ def draw_moments(study: Study, is_chosen: Callable[[np.ndarray], np.ndarray]) ->
     ends = np.r_[np.nan_to_num(v, nan=0).argmax(axis=0), np.nan_to_num(v, nan=9).argmin(axis=0)]
     extremes, of_buses = np.unique(ends, return_counts=True)
     extremes = np.union1d(
-        extremes[np.argsort(-of_buses, kind="stable")[: count // 8]],
-        np.argsort(-excess, kind="stable")[: count // 16],
+        extremes[np.argsort(-of_buses, kind="stable")[: int(BUS_EXTREMES * count)]],
+        np.argsort(-excess, kind="stable")[: int(WORST_EXCESSES * count)],
     )
     shares = np.zeros(len(ticks))
     shares[extremes] = spans[extremes]

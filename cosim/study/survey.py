@@ -6,6 +6,9 @@ from cosim.study.findings import Findings
 from cosim.study.timeline import Timeline
 from grid.errors import listing
 
+DARK = 0.02
+"""Of the rating. A profile that never gives more is likely in the wrong unit."""
+
 
 def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
     """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
@@ -29,7 +32,7 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             "fills the rating, a limit forbids any q, or the bus has no supply. Lower "
             'grid.pv_scale, raise s_mva, or set fleet.priority = "var".'
         )
-    if timeline.sources and 0 < peak < 0.02:
+    if timeline.sources and 0 < peak < DARK:
         findings.warnings.append(
             f"No inverter ever makes more than {100 * peak:.2g} % of its rating. Unless it is "
             "night, check the profile's scale and unit: a cell such as 50% is already 0.5."

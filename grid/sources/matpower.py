@@ -18,7 +18,7 @@ from grid.sources.matlab import FIELDS, read_case
 from grid.sources.pandapower.net import Net
 
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
-_PV, _REFERENCE = 2, 3
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4
 """Bus types."""
 
 
@@ -84,7 +84,9 @@ def _add_buses(net: pp.pandapowerNet, bus: np.ndarray, notes: list[str]) -> None
     number, kv = number.astype(int), bus[:, 9]
     if (kv <= 0).any():
         notes.append("Buses without a base voltage are given 1 kV, which changes no p.u. value.")
-    pp.create_buses(net, len(bus), np.where(kv > 0, kv, 1.0), index=number, in_service=kind != 4)
+    pp.create_buses(
+        net, len(bus), np.where(kv > 0, kv, 1.0), index=number, in_service=kind != _ISOLATED
+    )
     if (has := (p != 0) | (q != 0)).any():
         pp.create_loads(net, number[has], p[has], q[has], name=[f"load{n}" for n in number[has]])
     if (has := (g != 0) | (b != 0)).any():

@@ -1,5 +1,6 @@
 """A circuit's loads, generators, storage and PV systems, as its snapshot leaves them."""
 
+import cmath
 import math
 from dataclasses import dataclass, field
 
@@ -15,7 +16,10 @@ from grid.sources.opendss.panels import Panels, read_panels
 
 SHAPE_KINDS = ("daily", "yearly", "duty")
 _NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")
-_GENERATOR_MODELS = {3: "holds a voltage", 7: "limits its current"}
+_GENERATOR_MODELS = {
+    laws.HOLDING_GENERATOR: "holds a voltage",
+    laws.LIMITED_GENERATOR: "limits its current",
+}
 _ANY_POWER_MW = 1e-12
 _ADMITTANCE_LOADS = 2
 """OpenDSS's number for "set loadmodel=admittance"."""
@@ -107,10 +111,14 @@ class Injections:
         engine, solution = self._engine, self._dss.Solution
         model, status = round(engine.number("model")), engine.text("status")
         if solution.LoadModel() == _ADMITTANCE_LOADS:
-            model = 2
+            model = laws.IMPEDANCE_MODEL
         edges = engine.number("vlowpu"), engine.number("vminpu"), engine.number("vmaxpu")
         exponents = engine.number("cvrwatts"), engine.number("cvrvars")
-        zipv = [float(x) for x in engine.text("zipv").strip("[]").split()] if model == 8 else []
+        zipv = (
+            [float(x) for x in engine.text("zipv").strip("[]").split()]
+            if model == laws.ZIP_LOAD
+            else []
+        )
         factor = self._growth.get(name, 1.0) * (solution.LoadMult() if status == "variable" else 1)
         q_varies = model not in laws.FIXED_Q_LOADS
         s_kva = complex(
@@ -142,16 +150,17 @@ class Injections:
         if model in laws.FIXED_Q_GENERATORS:
             s_kva = complex(s_kva.real, engine.number("kvar"))
         terminals = self._terminals(s_kva, self._bounded_law(model))
-        if model in _GENERATOR_MODELS and abs(self._delivered_kva() - s_kva) + (
-            model == 3
-        ) > 1e-6 * abs(s_kva):
+        is_limited = model == laws.LIMITED_GENERATOR and not cmath.isclose(
+            self._delivered_kva(), s_kva, rel_tol=1e-6
+        )
+        if is_limited or model == laws.HOLDING_GENERATOR:
             self._hold(f"Generator.{name} {_GENERATOR_MODELS[model]}")
             terminals = self._terminals(self._delivered_kva(), CONSTANT_POWER)
         generator = Generator(
             name if all(name != other.name for other in self.generators) else f"generator.{name}",
             0,
             terminals,
-            q_varies=model not in (3, *laws.FIXED_Q_GENERATORS),
+            q_varies=model not in (laws.HOLDING_GENERATOR, *laws.FIXED_Q_GENERATORS),
             kind="Generator",
             rating_mva=1e-3 * engine.number("kva"),
             available_mw=1e-3 * s_kva.real,

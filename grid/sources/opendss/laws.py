@@ -13,6 +13,10 @@ from grid.model.voltage_law import CURRENT, IMPEDANCE, POWER, Polynomial, Voltag
 
 CONSTANT_IMPEDANCE = at_any_voltage(IMPEDANCE, IMPEDANCE)
 CONSTANT_CURRENT = at_any_voltage(CURRENT, CURRENT)
+IMPEDANCE_MODEL = 2
+"""OpenDSS's number for it, for loads and generators alike. The next five are those of loads."""
+QUADRATIC_Q_LOAD, EXPONENTIAL_LOAD, CURRENT_LOAD, CONSTANT_Q_LOAD, ZIP_LOAD = 3, 4, 5, 6, 8
+HOLDING_GENERATOR, CONSTANT_Q_GENERATOR, LIMITED_GENERATOR = 3, 4, 7
 JUMPING_LOADS = (3, 4, 6, 7)
 """The models whose power jumps at vminpu or vmaxpu."""
 FIXED_Q_LOADS = (6, 7)
@@ -42,9 +46,9 @@ def load_law(
     v_low, v_min, v_max = edges_pu
     edges_pu = v_low, max(v_low, v_min), v_max
     power, current = _bands(POWER, 0, *edges_pu), _bands(CURRENT, 1, *edges_pu)
-    if model == 2:
+    if model == IMPEDANCE_MODEL:
         return CONSTANT_IMPEDANCE
-    if model == 8:
+    if model == ZIP_LOAD:
         parts = np.array([[IMPEDANCE] * 4, current, power])
         p, q = (np.tensordot(shares, parts, 1)[1:].tolist() for shares in (zipv[:3], zipv[3:6]))
         return VoltageLaw(
@@ -52,18 +56,20 @@ def load_law(
         )
     if model in FIXED_Q_LOADS:
         p = [IMPEDANCE, _impedance(1 / (v_min or math.inf) ** 2), *power[2:]]
-        q = [IMPEDANCE, IMPEDANCE, POWER if model == 6 else IMPEDANCE, IMPEDANCE]
+        q = [IMPEDANCE, IMPEDANCE, POWER if model == CONSTANT_Q_LOAD else IMPEDANCE, IMPEDANCE]
         return VoltageLaw(tuple(p), tuple(q), edges_pu)
-    p = current if model == 5 else power
-    q = [*power[:2], IMPEDANCE, power[3]] if model == 3 else p
-    return VoltageLaw(tuple(p), tuple(q), edges_pu, exponents if model == 4 else (0.0, 0.0))
+    p = current if model == CURRENT_LOAD else power
+    q = [*power[:2], IMPEDANCE, power[3]] if model == QUADRATIC_Q_LOAD else p
+    return VoltageLaw(
+        tuple(p), tuple(q), edges_pu, exponents if model == EXPONENTIAL_LOAD else (0.0, 0.0)
+    )
 
 
 def generator_law(model: int, v_min: float, v_max: float) -> VoltageLaw:
     """Also of a PVSystem and of storage, which have the models 1 and 2."""
-    if model == 2:
+    if model == IMPEDANCE_MODEL:
         return CONSTANT_IMPEDANCE
     below, above = (_impedance(1 / (v or math.inf) ** 2) for v in (v_min, v_max))
     p = below, below, POWER, above
-    q = (IMPEDANCE, IMPEDANCE, POWER if model == 4 else IMPEDANCE, IMPEDANCE)
+    q = (IMPEDANCE, IMPEDANCE, POWER if model == CONSTANT_Q_GENERATOR else IMPEDANCE, IMPEDANCE)
     return VoltageLaw(p, q if model in FIXED_Q_GENERATORS else p, (0.0, v_min, v_max))

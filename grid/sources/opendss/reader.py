@@ -24,6 +24,8 @@ from grid.sources.opendss.shapes import Shapes
 _CONTROLS = ("StorageController", "GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
 _TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
 _LOOSER = "set tolerance=1e-7"
+_SUPPLIED = 0.8
+"""Of its voltage with all lines closed. Less is only what couples in from other conductors."""
 _NEW_CIRCUIT = (
     "It needs a line such as: New Circuit.mine basekv=12.47. Name the feeder's master file."
 )
@@ -148,7 +150,7 @@ def _volts_without_load(circuit: Circuit) -> np.ndarray:
         return as_found
     closed = circuit.volts_without_load()
     as_found = np.pad(as_found, (0, len(closed) - len(as_found)))
-    return np.where(np.abs(as_found) > 0.8 * np.abs(closed), as_found, closed)
+    return np.where(np.abs(as_found) > _SUPPLIED * np.abs(closed), as_found, closed)
 
 
 def _ignored_controls(engine: Engine) -> list[str]:
