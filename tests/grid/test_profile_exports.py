@@ -15,12 +15,8 @@ from grid.sheets import long
 from tests.helpers import close, sce42
 
 
-@pytest.fixture(params=["whole", "by blocks"])
-def read(tmp_path, request, monkeypatch):
-    if request.param == "by blocks":
-        monkeypatch.setattr(long, "LONG_BYTES", 0)
-        monkeypatch.setattr(long, "BLOCK_CHARACTERS", 60)
-
+@pytest.fixture
+def read(tmp_path, short_and_long):
     def read(text, kind="pv", **keys):
         (tmp_path / "a.csv").write_text(text, "utf-8")
         return read_profile(Profile(file=tmp_path / "a.csv", **keys), kind, ["roof", "barn"])

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import cosim
-from grid.sheets import long
 from grid.sources.load import load_net
 from tests.helpers import close, problems, sce42
 
@@ -23,13 +22,8 @@ def scenario(profile, step_s=3600, **run):
     return sce42("none", grid={"pv_scale": 1}, tables={"profiles": {"pv": profile}, "run": run})
 
 
-@pytest.fixture(params=["whole", "by blocks"])
-def file(tmp_path, request, monkeypatch):
-    """Every file is read both as a short one and as a long one."""
-    if request.param == "by blocks":
-        monkeypatch.setattr(long, "LONG_BYTES", 0)
-        monkeypatch.setattr(long, "BLOCK_CHARACTERS", 30)
-
+@pytest.fixture
+def file(tmp_path, short_and_long):
     def write(text, encoding="utf-8", **keys):
         (tmp_path / "sun.csv").write_bytes(text.encode(encoding))
         return {"file": tmp_path / "sun.csv", **keys}
