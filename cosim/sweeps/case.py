@@ -26,6 +26,8 @@ _FROM_TALLY = (
     "trips",
     "losses_mwh",
     "max_unbalance",
+    "tap_operations",
+    "capacitor_operations",
 )
 COLUMNS = (*_FROM_RUN, *_FROM_PREDICTION, *_FROM_TALLY, "error")
 METRICS = tuple(name for name in COLUMNS if name not in ("status", "verdict", "error"))

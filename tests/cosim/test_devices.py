@@ -220,3 +220,9 @@ def test_one_event_sets_a_bank_and_the_substation_as_two_do():
     )
     close(one, two, 0)
     assert (one - without).iloc[-1, -1] > 0.005
+
+
+def test_a_sweep_counts_the_taps():
+    scenario = street(v_set_pu=1.02) | {"event": [{"at_s": 10, "slack_v_pu": 0.955}]}
+    table = cosim.sweep(scenario, {"regulator.1.delay_s": [20, 1000]}, jobs=1)
+    assert table.tap_operations.tolist() == [3, 0]
