@@ -46,7 +46,7 @@ def trial_of(case: Case) -> Trial:
         "the low corner of Ω": toward(moment, case.q, laws.q_min, case.floor_pu),
         "the high corner of Ω": toward(moment, case.q, laws.q_max, case.floor_pu),
     }
-    timeout_s = min(inverter.timeout_s for inverter in moment.study.inverters)
+    timeout_s, too_far = min(inverter.timeout_s for inverter in moment.study.inverters), []
     for place, q in starts.items():
         try:
             with contextlib.ExitStack() as stack:
@@ -56,9 +56,15 @@ def trial_of(case: Case) -> Trial:
                 if _hunts(case, q, "low" in place, crew):
                     return Trial("hunts", f"In a short trial from {place}, they hunt.")
         except PowerFlowError:
-            return Trial("hunts", f"In a short trial from {place}, the voltage collapses.")
+            if place == "rest":
+                return Trial("hunts", "In a short trial from rest, the voltage collapses.")
+            too_far.append(place)  # an overshoot from where they never are is no hunting
         except RunError as error:
             return Trial(None, f"A trial was given up. {error}")
+    calm = " and from ".join(place for place in starts if place not in too_far)
+    caveat = f" From {' and '.join(too_far)}, they overshoot until the voltage collapses."
+    if too_far:
+        return Trial("settles", f"In a short trial from {calm}, they settle.{caveat}")
     return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
 
 
