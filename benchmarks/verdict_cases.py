@@ -14,6 +14,8 @@ from grid.model.feeder import Feeder
 from grid.sources.load import load_feeder
 
 CASES_PER_FEEDER = 10
+GENTLE = 0.1
+"""Half of the fleets with volt-watt have this share of the Volt/VAR curve, so that p leads."""
 
 
 class Kind(NamedTuple):
@@ -95,13 +97,15 @@ def case_of(
     if is_sunny:
         grid["slack_v_pu"] = 1.045 if kind.volt_watt else 1.01
 
+    q_share = GENTLE if kind.volt_watt and random.random() < 0.5 else 1.0
+
     def control(slope: float, step: float, period_s: float) -> dict[str, Any]:
         """The slope is a share of the rating per p.u."""
         if agent != "ieee1547":
             gamma = {"gamma": step} if agent == "d3" else {}
             return {"alpha_per_mva": slope, "deadband_pu": deadband_pu, **gamma}
         edge, width = deadband_pu / 2, min(0.44 / slope, 0.4)
-        q = slope * width * (0.1 if kind.volt_watt and seed % 3 else 1)
+        q = slope * width * q_share
         time_s = -period_s / np.log10(1 - 0.9 * step)
         points = [[1 - edge - width, q], [1 - edge, 0], [1 + edge, 0], [1 + edge + width, -q]]
         keys = {"points": points, "response_time_s": time_s}

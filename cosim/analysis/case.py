@@ -16,6 +16,7 @@ from cosim.analysis.devices import rest_together
 from cosim.analysis.laws import Law
 from cosim.analysis.moments import Moment
 from cosim.analysis.reach import Effects, Reach, effects_of, floor_pu, reach_of
+from cosim.analysis.saturation import ends_saturated
 from cosim.analysis.tangent_loop import RUN_DOUBT, TangentLoop
 from grid.errors import PowerFlowError
 from grid.flow.sensitivity import DOUBLE_UP_TO
@@ -93,7 +94,7 @@ class Case:
 
     def paced(self, laws: list[Law]) -> "Case":
         """With other steps (up to 1) or clocks, which move neither equilibrium nor range."""
-        self.effects  # noqa: B018 (worked out once, for the copies too)
+        self.effects, self.spent  # noqa: B018 (worked out once, for the copies too)
         other = copy.copy(self)
         other.laws = self.moment.laws(laws, self.laws.can_act)
         for name in ("gain", "local", "_coupling"):
@@ -113,10 +114,18 @@ class Case:
     def effects(self) -> Effects:
         return effects_of(self.laws, self.reach, self.q)
 
+    @cached_property
+    def spent(self) -> np.ndarray:
+        """The inverters at which volt-watt has taken over, since Volt/VAR stays at its end."""
+        study, has_both = self.moment.study, self.effects.watt_slopes > 0
+        if study.varying or study.is_regulated or not has_both.any():
+            return np.zeros(len(self.q), bool)
+        return np.asarray(has_both & ends_saturated(self.laws, self.coupling, self.powers, self.v))
+
     def channels(self, q_slopes: np.ndarray | None = None) -> Channels:
         """Every one that can act, at its steepest."""
         of_q, of_p, watt_slopes = self.effects
-        slopes = self.laws.worst_slopes if q_slopes is None else q_slopes
+        slopes = self.laws.worst_slopes * ~self.spent if q_slopes is None else q_slopes
         return self.laws.channels(slopes, of_q, watt_slopes, of_p)
 
     @property

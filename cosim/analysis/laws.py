@@ -116,6 +116,7 @@ class Laws:
         self._least_q, self._most_q = np.array([law.q_rating_mvar for law in laws]).T
         self._reference_mva = np.array([law.reference_mva for law in laws])
         self._follows_v = np.array([law.follows_v for law in laws])
+        self.has_fixed_curve = ~self._follows_v & (self._reference_mva == 0)
         self._watt_curves = [law.watt_curve for law in laws if law.watt_curve]
         self.limiting = np.flatnonzero([law.watt_curve is not None for law in laws])
         least, most = np.array([law.curve.q_range for law in laws]).T

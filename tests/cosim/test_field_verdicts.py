@@ -9,6 +9,7 @@ import pytest
 
 import cosim
 from agents import D1, Agent
+from benchmarks.verdict_cases import KINDS, case_of
 from cosim.analysis.channels import Channels, Coupling
 from cosim.analysis.criterion import field_gain, gain_with
 from cosim.analysis.tangent_loop import TangentLoop
@@ -209,3 +210,27 @@ def test_trips_matter_only_within_reach(slack_v_pu, verdict, trial):
     grid = {"pv_scale": 1.2, "slack_v_pu": slack_v_pu}
     summary = cosim.analyze(two_on_33(control, grid=grid)).summary
     assert (summary["verdict"], summary["trial"]) == (verdict, trial)
+
+
+@pytest.mark.parametrize(("v4_pu", "verdict"), [(0.96, "stable"), (1.06, "uncertain")])
+def test_volt_var_counts_beside_volt_watt_unless_it_stays_at_its_end(v4_pu, verdict):
+    """A steep curve that ends under any voltage within reach, or one that does not."""
+    points = [[v4_pu - 0.004, 0], [v4_pu, -0.1]]
+    control = {"agent": "ieee1547", "points": points, "response_time_s": 1}
+    control["volt_watt"] = [[1.05, 1], [1.1, 0]]
+    scenario = two_on_33(control, grid={"pv_scale": 1.2, "slack_v_pu": 1.055})
+    result = cosim.run(scenario)
+    assert result.summary["prediction"]["verdict"] == verdict
+    assert result.summary["status"] == "converged"
+    assert result.summary["with_control"]["curtailed_mwh"] > 0
+    scenario["profiles"] = {"pv": {"data": [1, 0.99], "step_s": 1500}}
+    assert cosim.analyze(scenario).summary["verdict"] == "uncertain"
+
+
+def test_a_collapse_from_a_corner_is_named_and_is_no_hunting(tmp_path):
+    _, scenario_at = case_of(KINDS["unequal clocks"], 66, tmp_path)
+    scenario = scenario_at(5.34)
+    summary = cosim.analyze(scenario).summary
+    assert (summary["verdict"], summary["trial"], summary["advice"]) == ("uncertain", "settles", [])
+    assert "high corner of Ω, they overshoot" in summary["reason"]
+    assert cosim.run(scenario, overrides={"run.steps": 600}).summary["status"] == "converged"
