@@ -1,5 +1,6 @@
 import asyncio
 import logging
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 import cosim
 from agents import Agent
 from cosim.simulators import InverterSimulator
+from cosim.study.prepare import prepare
+from cosim.tick.engines.pace import Pace
 from tests.helpers import DATA, close, sce42
 
 REFERENCE = pd.read_csv(DATA / "sce42_traces.csv").fillna({"gamma": 0})
@@ -180,3 +183,17 @@ def test_a_long_mosaik_run_says_so_early(monkeypatch, caplog):
     (message,) = caplog.messages
     assert "will take about" in message
     assert 'engine = "direct"' in message
+
+
+@pytest.mark.parametrize(("tick_s", "told"), [(0.001, []), (0.5, [100])])
+def test_the_first_compiling_does_not_make_a_run_seem_long(tick_s, told, monkeypatch):
+    now, warnings = [0.0], []
+    monkeypatch.setattr(
+        "cosim.tick.engines.pace.time", SimpleNamespace(perf_counter=lambda: now[0])
+    )
+    pace = Pace(prepare(sce42(steps=200, engine="mosaik")), lambda tick: None, warnings.append)
+    for tick in range(200):
+        if tick >= pace.next_look:
+            pace.look(tick)
+        now[0] += 10 if tick < 3 else tick_s
+    assert warnings == pytest.approx(told)
