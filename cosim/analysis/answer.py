@@ -43,7 +43,7 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
     culprits, time_s = _culprits(case, verdict), case.moment.tick * study.step_s
     hunts = verdict == "unstable" or trial.outcome == "hunts"
     pieces = _advice(prediction, case, culprits) if hunts else []
-    has_gain = case.is_known and not case.laws.of_kind("own step").any()
+    has_gain = _has_gain(case)
     last = case if study.varying else cases[-1]
     summary = {
         "scenario": study.name,
@@ -71,6 +71,18 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "notes": study.findings.notes + _remarks(case),
     }
     return dict(json_safe(summary))
+
+
+def verdict_alone(prediction: Prediction) -> dict[str, Any]:
+    """For a sweep's row. The limits, the trial and the advice take longer than a short run."""
+    case, verdict = prediction.judged
+    return dict(
+        json_safe({"verdict": verdict.word, "loop_gain": case.gain if _has_gain(case) else None})
+    )
+
+
+def _has_gain(case: Case) -> bool:
+    return case.is_known and not case.laws.of_kind("own step").any()
 
 
 def _trial(prediction: Prediction, tries_plug_ins: bool) -> tuple[Case, Trial]:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +85,7 @@ class Run:
         study: Study,
         folder: Path | None = None,
         verify_locality: bool = False,
+        answer: Callable[[Prediction], dict[str, Any]] = answer_of,
     ) -> None:
         self._study, self._folder = study, folder
         self._place = folder
@@ -101,7 +102,7 @@ class Run:
         prediction.settle_auto()
         # Without a power flow there is nothing to predict, and the run will say why.
         if prediction.cases:
-            self._prediction, self._optimum = answer_of(prediction), prediction.final_q
+            self._prediction, self._optimum = answer(prediction), prediction.final_q
         self._replay = Replay(study) if verify_locality else None
         self._evidence: dict[str, Any] = {"wiring": None, "replay": None}
         self._plant = Plant(study, self._record)
@@ -130,6 +131,12 @@ class Run:
             vars(error)["result"] = self._finish(str(error) or "Stopped with Ctrl-C.")
             raise
         return self._finish(None)
+
+    def summary_alone(self) -> dict[str, Any]:
+        """Run without a folder, and leave out the tables."""
+        self._traces.start(None)
+        self._simulate(progress=False)
+        return self._summary(None)
 
     def _open(self, folder: Path) -> None:
         """Write all that a reader needs beside the traces, in case the run is killed."""

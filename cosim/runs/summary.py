@@ -36,9 +36,8 @@ def summary_of(
         solver = "linear"
     elif by_runpp and sum(by_runpp.values()) >= ticks:
         solver = "runpp"
-    prediction = outcome.prediction and dict(outcome.prediction)
-    notes = prediction.pop("notes") if prediction else study.findings.notes
-    predicted = prediction.pop("warnings") if prediction else []
+    prediction = dict(outcome.prediction or {})
+    notes, predicted = prediction.pop("notes", study.findings.notes), prediction.pop("warnings", [])
     summary = {
         "format_version": on_disk.FORMAT_VERSION,
         "scenario": study.name,
@@ -64,7 +63,7 @@ def summary_of(
         "solver": solver,
         "runpp_ticks": by_runpp,
         "elapsed_s": outcome.elapsed_s,
-        "prediction": prediction,
+        "prediction": prediction or None,
         **outcome.evidence,
         "traces": traces,
         "warnings": list(dict.fromkeys(study.findings.warnings + predicted)),

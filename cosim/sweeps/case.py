@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.registry import describe
+from cosim.analysis.answer import verdict_alone
 from cosim.errors import RunError, ScenarioError
 from cosim.runs.runner import Run
 from cosim.scenario.loading import Draft
@@ -47,7 +48,7 @@ def run_case(tables: dict[str, Any], files: dict[str, bytes] | None = None) -> d
         hosts = {inverter.host for inverter in study.inverters}
         if "engine" not in study.scenario.run.model_fields_set and hosts == {"local"}:
             study.scenario.run = study.scenario.run.model_copy(update={"engine": "direct"})
-        summary = Run(study).execute().summary
+        summary = Run(study, answer=verdict_alone).summary_alone()
     except (ScenarioError, RunError) as error:
         return failed(" ".join(getattr(error, "problems", [str(error)])))
     except Exception as error:  # one case must not cost the others
