@@ -1,6 +1,7 @@
 """The ``cosim`` command. Each command imports what it needs when it runs, so that help is quick."""
 
 import errno
+import gc
 import logging
 import os
 import signal
@@ -13,6 +14,9 @@ import typer
 from cosim import RunError, ScenarioError, __version__
 from cosim.cli import designs, plugins, studies
 from cosim.reporting.words import printable
+
+YOUNG_OBJECTS = 50_000
+"""Between two garbage collections. At Python's 700, the imports take a tenth longer."""
 
 app = typer.Typer(
     add_completion=False,
@@ -70,6 +74,7 @@ def main() -> None:
     log.addHandler(_Warnings())
     log.propagate = False
     signal.signal(signal.SIGTERM, _as_ctrl_c)
+    gc.set_threshold(YOUNG_OBJECTS)
     sys.path.append(os.curdir)  # for "module:Class" beside the user, as under `python -m`
     try:
         app(prog_name="cosim")
