@@ -32,7 +32,8 @@ def install(what: str) -> None:
     pip = [str(PYTHON), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     # In the default editable mode, any folder called grid in the working directory hides ours.
     editable = ["--config-settings", "editable_mode=compat", "--editable", what]
-    if subprocess.call([*pip, *editable], cwd=ROOT):
+    # Most of the libraries' files are never imported, and the rest are compiled when they are.
+    if subprocess.call([*pip, "--no-compile", *editable], cwd=ROOT):
         sys.exit("The install failed; pip's message is above.")
     stamp.touch()
 
@@ -44,6 +45,7 @@ def main() -> int:
         sys.exit(__doc__)
     what, command = TASKS[sys.argv[1]]
     install(what)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process would compile them anew
     return subprocess.call([str(PYTHON), *command, *sys.argv[2:]], cwd=ROOT)
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -5,6 +6,12 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # there is a worker for each core already
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which it would go through many times."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -33,18 +33,6 @@ def said(kind, net, **tables):
     return " ".join(cosim.run(scenario(net, **tables)).summary[kind])
 
 
-def test_simbenchs_taps_apply():
-    net = simbench.get_simbench_net("1-LV-rural1--2-sw")
-    assert "tap_changer_type" in said("warnings", net)
-    (tap,) = net.trafo.itertuples()
-    assert (tap.tap_pos - tap.tap_neutral, tap.tap_side) == (1, "hv")
-    net.trafo["vn_hv_kv"] *= 1 + tap.tap_step_percent / 100
-    pp.runpp(net, numba=False, tolerance_mva=1e-10)
-    v_pu = cosim.run(scenario("simbench:1-LV-rural1--2-sw")).bus_v_pu.iloc[0]
-    close(v_pu, net.res_bus.vm_pu, 1e-8)
-    close(v_pu.max(), 1.0588, 5e-5)
-
-
 @pytest.mark.parametrize(
     ("column", "value"),
     [("tap_neutral", float("nan")), ("tap_changer_type", None), ("tap_changer_type", "Tabular")],

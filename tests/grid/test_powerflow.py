@@ -5,10 +5,12 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
+import simbench
 
 import cosim
 from benchmarks.random_feeders import random_feeder
 from grid.sources.load import load_net
+from tests.grid.test_left_out import said, scenario
 from tests.helpers import close, plain_loop, problems, sce42, uncontrolled
 
 
@@ -104,7 +106,7 @@ def cigre_lv():
         pn.mv_oberrhein,
         lambda: pn.create_cigre_network_mv("all"),
         cigre_lv,
-        lambda: load_net("simbench:1-LV-rural3--2-sw").net,
+        lambda: load_net("simbench:1-LV-rural1--2-sw").net,
         lambda: load_net("simbench:1-MV-rural--2-sw").net,
     ],
     ids=["oberrhein", "cigre_mv", "cigre_lv", "simbench_lv", "simbench_mv"],
@@ -263,3 +265,29 @@ def test_every_switch_and_tap_of_a_grid_matches_runpp(drops_branch):
         net[table].at[row, column] = value
         pp.runpp(net, numba=False, tolerance_mva=1e-10)
         close(v.iloc[k + 1], net.res_bus.vm_pu, 1e-8)
+
+
+def test_simbenchs_taps_apply():
+    net = simbench.get_simbench_net("1-LV-rural1--2-sw")
+    assert "tap_changer_type" in said("warnings", net)
+    (tap,) = net.trafo.itertuples()
+    assert (tap.tap_pos - tap.tap_neutral, tap.tap_side) == (1, "hv")
+    net.trafo["vn_hv_kv"] *= 1 + tap.tap_step_percent / 100
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    v_pu = cosim.run(scenario("simbench:1-LV-rural1--2-sw")).bus_v_pu.iloc[0]
+    close(v_pu, net.res_bus.vm_pu, 1e-8)
+    close(v_pu.max(), 1.0588, 5e-5)
+
+
+def test_simbench_profiles_match_simbenchs_own_values():
+    source = "simbench:1-LV-rural1--2-sw"
+    run = {"start": "2016-06-21 12:00", "step_s": 900, "steps": 2, "engine": "direct"}
+    tables = {"profiles": {"simbench": True}, "run": run}
+    result = cosim.run(sce42("none", grid={"source": source, "pv_scale": 1}, tables=tables))
+    net = copy.deepcopy(load_net(source).net)
+    row = net.profiles["load"].time.tolist().index("21.06.2016 12:15")
+    for (table, column), values in simbench.get_absolute_values(net, True).items():
+        if values.shape[1]:
+            net[table][column] = values.loc[row]
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    close(result.bus_v_pu.iloc[1], net.res_bus.vm_pu, 1e-8)

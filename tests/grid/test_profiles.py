@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import cosim
-from grid.sources.load import load_net
 from tests.helpers import close, problems, sce42
 
 VALUES = [0.1, 0.25, 0.5, 0.125]
@@ -190,25 +189,6 @@ def test_profiles_meet_by_date_or_are_aligned(file):
     both["profiles"]["load"] = {"data": load}
     assert 'profiles.load.align = "start"' in problems(both)
     close(cosim.run(both, overrides={"profiles.load.align": "start"}).p_mw.pv2, VALUES, 1e-12)
-
-
-def test_simbench_profiles_match_simbenchs_own_values():
-    import copy
-
-    import pandapower as pp
-    import simbench
-
-    source = "simbench:1-LV-rural3--2-sw"
-    run = {"start": "2016-06-21 12:00", "step_s": 900, "steps": 2, "engine": "direct"}
-    tables = {"profiles": {"simbench": True}, "run": run}
-    result = cosim.run(sce42("none", grid={"source": source, "pv_scale": 1}, tables=tables))
-    net = copy.deepcopy(load_net(source).net)
-    row = net.profiles["load"].time.tolist().index("21.06.2016 12:15")
-    for (table, column), values in simbench.get_absolute_values(net, True).items():
-        if values.shape[1]:
-            net[table][column] = values.loc[row]
-    pp.runpp(net, numba=False, tolerance_mva=1e-10)
-    close(result.bus_v_pu.iloc[1], net.res_bus.vm_pu, 1e-8)
 
 
 def test_a_profile_scaled_twice_is_warned_of(file):
