@@ -182,7 +182,9 @@ def _on_later_days(
         draft = brief.draft._replace(tables=to_run_here(candidate.tables))
         brief.show("Running another day", len(runs) / len(candidates))
         try:
-            study = prepare(draft, {"run.start": start, "run.steps": brief.study.steps})
+            study = prepare(
+                draft, {"run.start": start, "run.steps": brief.study.steps}, brief.study
+            )
             Prediction(study).settle_auto()
             runs[name] = Confirmation(study, brief.split, np.zeros(0, int)).run(lambda _: None)
         except (ScenarioError, RunError):

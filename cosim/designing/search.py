@@ -76,7 +76,7 @@ class Search:
         return with_settings(brief.draft.tables, brief.study, settings)
 
     def _prepared(self, tables: dict[str, Any]) -> Study:
-        return prepare(self.brief.draft._replace(tables=to_run_here(tables)))
+        return prepare(self.brief.draft._replace(tables=to_run_here(tables)), like=self.brief.study)
 
     def models(self, anchors: Anchors, sample: Sample) -> list[Model]:
         """One for each topology. Anchors beyond the sample stand for no time of their own."""

@@ -15,7 +15,7 @@ from cosim.study.controls import with_controls
 from cosim.study.events import Stage, build_stages
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
-from cosim.study.profiles import read_profiles
+from cosim.study.profiles import Profiles, read_profiles
 from cosim.study.survey import survey
 from cosim.study.timeline import Timeline
 from cosim.study.window import Window, find_window
@@ -42,6 +42,7 @@ class Study:
     """Whether a profile changes anything in the course of the run."""
     record_every: int
     record_buses: list[int]
+    profiles: Profiles
 
     @property
     def steps(self) -> int:
@@ -81,11 +82,16 @@ class Study:
         )
 
 
-def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Study:
+def prepare(
+    source: ScenarioLike | Draft,
+    overrides: Mapping[str, Any] | None = None,
+    like: Study | None = None,
+) -> Study:
+    """``like`` has the same profiles for the same elements, which then need not be read again."""
     draft = read_draft(source, overrides)
     scenario, problems, invalid = validate(draft)
     findings = Findings(problems, invalid=invalid)
-    study = _assemble(draft.name, scenario, findings)
+    study = _assemble(draft.name, scenario, findings, like)
     if findings.problems or study is None:
         raise ScenarioError(*findings.problems, source=draft.name)
     findings.notes = list(dict.fromkeys(findings.notes))
@@ -93,7 +99,9 @@ def prepare(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = 
     return study
 
 
-def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None:
+def _assemble(
+    name: str, scenario: Scenario, findings: Findings, like: Study | None
+) -> Study | None:
     grid, specs = scenario.grid, Specs(findings)
     if scenario.limits.v_min_pu >= scenario.limits.v_max_pu:
         findings.problems.append("limits.v_min_pu: it must lie below limits.v_max_pu.")
@@ -111,7 +119,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
                 )
     if not inverters and (scenario.control or not (scenario.inverter or scenario.fleet.grid_code)):
         specs(scenario.control, "control")
-    profiles = read_profiles(scenario, feeder, inverters, findings)
+    profiles = read_profiles(scenario, feeder, inverters, findings, like and like.profiles)
     window = Window(10**9, {}, None)
     if profiles is not None:
         with findings.under("run"):
@@ -162,6 +170,7 @@ def _assemble(name: str, scenario: Scenario, findings: Findings) -> Study | None
         varying,
         every,
         buses,
+        profiles,
     )
 
 

@@ -41,9 +41,13 @@ class Profiles:
 
 
 def read_profiles(
-    scenario: Scenario, feeder: Feeder | None, inverters: list[Inverter], findings: Findings
+    scenario: Scenario,
+    feeder: Feeder | None,
+    inverters: list[Inverter],
+    findings: Findings,
+    known: Profiles | None,
 ) -> Profiles | None:
-    """None if any fails."""
+    """None if any fails. The files of ``known`` are not read again."""
     asked, profiles = scenario.profiles, Profiles()
     own = {"simbench": "simbench" * asked.simbench, "opendss": asked.opendss}
     own_kinds = {key: kind for key, kind in own.items() if kind}
@@ -70,7 +74,11 @@ def read_profiles(
             names = [inverter.name for inverter in inverters]
             if kind == "load" and feeder is not None:
                 names = [load.name for load in feeder.loads]
-            profiles.files[kind], profiles.in_mw[kind] = read_profile(options, kind, names)
+            profiles.files[kind], profiles.in_mw[kind] = (
+                (known.files[kind], known.in_mw[kind])
+                if known
+                else read_profile(options, kind, names)
+            )
     findings.notes += _said_once(note for file in profiles.files.values() for note in file.notes)
     return profiles if len(profiles.by_key) == len(own_kinds) + len(files) else None
 

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from cosim.designing.model import Fleet, Model
 from cosim.designing.settings_table import settings_table
 from cosim.designing.tangent import Tangent
 from cosim.study.prepare import prepare
+from grid.profiles.reader import read_profile
 from tests.helpers import ROOT, close, sce42
 
 LOAD = [0.6, 0.9, 1.1, 1.05, 0.7, 0.4]
@@ -235,3 +237,9 @@ def test_a_result_that_came_meanwhile_is_left_alone(tmp_path, monkeypatch):
     with pytest.raises(cosim.ScenarioError, match="other files and no design"):
         cosim.design(sce42("ieee1547", steps=5), tmp_path, uniform=True)
     assert cosim.load(tmp_path).scenario["run"]["steps"] == 2
+
+
+def test_the_profiles_are_read_once():
+    with mock.patch("cosim.study.profiles.read_profile", wraps=read_profile) as reading:
+        cosim.design(evening(load=LOAD[:2], step_s=60), uniform=True)
+    assert reading.call_count == 1
