@@ -1,5 +1,6 @@
-"""the whole of `cosim paper`."""
+"""The whole of `cosim paper`."""
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,8 @@ from benchmarks.common import Figure, timed
 
 def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "cosim", "paper", "--out", folder]
-        seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
+        command = [sys.executable, "-m", "cosim", "paper", "--out", folder, "--json"]
+        seconds, done = timed(lambda: subprocess.run(command, check=True, capture_output=True))
     yield Figure("seconds", seconds, at_most=120)
+    hunting = map(int, re.findall(rb"(\d+) inside it hunt", done.stdout))
+    yield Figure("runs that hunt inside the map's boundary", max(hunting), at_most=0)

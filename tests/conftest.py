@@ -1,17 +1,44 @@
+import copy
+import functools
 import gc
 import os
 import subprocess
 import sys
+from unittest import mock
 
+import cloudpickle
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # there is a worker for each core already
+# There is a test worker for each core already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 
 
-def pytest_collection_finish():
-    """Spare the garbage collector the libraries' objects, which it would go through many times."""
+def pytest_collection_finish(session):
+    """An agent's process need not import a test's libraries, nor the collector go through them."""
+    for module in {item.module for item in session.items}:
+        cloudpickle.register_pickle_by_value(module)
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def without_pictures(request, monkeypatch):
+    """A result's report takes seconds to draw, so only tests marked ``draws`` get one."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("cosim.reporting.page.write_beside", lambda result: None)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def copied_empty_networks():
+    """pandapower takes ten times as long to make an empty network as to copy one."""
+    import pandapower as pp
+
+    make = functools.cache(pp.create_empty_network)
+    with mock.patch.object(
+        pp, "create_empty_network", lambda *a, **k: copy.deepcopy(make(*a, **k))
+    ):
+        yield
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import cosim
 from cosim.reporting.style import BLUE, GREY, INK, RED, styled
 from scenarios.paper.common import PAGE_WIDTH, Claim, as_script, publish, scenario
 
+SLOPES, STEPS = range(5, 105, 7), [k / 100 for k in range(15, 190, 14)]
 MARKS = {"converged": ("o", BLUE), "oscillating": ("x", RED), "unsettled": ("s", GREY)}
 
 
@@ -18,8 +19,8 @@ def experiment(folder: Path) -> list[Claim]:
     base = scenario(1000, agent="d3", alpha=27)
     over: dict[str, list[Any]] = {
         "grid.model": ["linear", "ac"],
-        "control.alpha": list(range(5, 105, 7)),
-        "control.gamma": [k / 100 for k in range(15, 190, 14)],
+        "control.alpha": list(SLOPES),
+        "control.gamma": list(STEPS),
     }
     table = cosim.sweep(base, over, progress=False)
     table.columns = [name.rpartition(".")[2] for name in table]

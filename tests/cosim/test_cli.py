@@ -7,6 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 
+@pytest.mark.draws
 def test_run_prints_the_prediction_beside_what_happened(cli, tmp_path):
     code, out, errors = cli("run", "sce42_d1", "--set", "control.alpha=20", "--out", "r")
     assert (code, errors) == (0, "")

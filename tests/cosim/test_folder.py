@@ -22,11 +22,6 @@ def full_disk(*args, **options):
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr("cosim.reporting.page.write_beside", lambda result: None)
-
-
 def test_a_finished_result_outlives_a_failed_run_whose_rows_are_kept(tmp_path):
     good = cosim.run(sce42(steps=7), tmp_path)
     with pytest.raises(cosim.RunError, match=r"earlier result is kept.*unfinished-run") as caught:

@@ -13,6 +13,8 @@ from agents import Agent
 from benchmarks.many_inverters import fleet
 from tests.helpers import sce42
 
+pytestmark = pytest.mark.draws
+
 NAMES = ['<script>document.title="x"</script>', "=1+1", r"$\frac{$", "_屋根\x1b[31m"]
 
 

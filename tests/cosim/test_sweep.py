@@ -20,7 +20,7 @@ def test_values():
 
 def test_a_row_for_each_case_and_for_each_failure(tmp_path):
     over = {"control.alpha": [10, 30, -1], "grid.load_scale": [1, 50]}
-    table = cosim.sweep(sce42("d1"), over, tmp_path / "s")
+    table = cosim.sweep(sce42("d1"), over, tmp_path / "s", jobs=2)
     assert list(table.status) == ["converged", "failed", "oscillating", *["failed"] * 3]
     assert "no solution" in table.error[1]
     assert "above 0" in table.error[4]

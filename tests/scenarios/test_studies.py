@@ -6,6 +6,7 @@ import pytest
 import cosim
 from cosim.scenario.loading import bundled
 from scenarios import cloudy_day, grid_codes, main_study, own_world, tap_changers
+from scenarios.paper import stability_map
 from scenarios.synthetic_day import synthetic_day
 from tests.helpers import ROOT, close
 
@@ -55,7 +56,9 @@ def test_a_users_world_fed_by_mosaik_csv_equals_our_own_run(tmp_path):
     close(v, cosim.run(own_world.SCENARIO, overrides=keys).v_pu[v.columns], 1e-9)
 
 
-def test_the_paper(cli, tmp_path):
+def test_the_paper(cli, tmp_path, monkeypatch):
+    """With every third slope of the map. The benchmark has them all."""
+    monkeypatch.setattr(stability_map, "SLOPES", stability_map.SLOPES[::3])
     code, out, _ = cli("paper", "--json")
     ours = " ".join(claim["ours"] for claim in json.loads(out))
     assert code == 0
@@ -69,7 +72,6 @@ def test_the_grid_codes(tmp_path, monkeypatch):
     monkeypatch.setattr(
         grid_codes, "DAY", grid_codes.DAY | {"run.start": "11:50", "run.duration_s": 600}
     )
-    monkeypatch.setattr("cosim.reporting.page.write_beside", lambda result: None)
     table = grid_codes.study(tmp_path)
     assert table.curtailed_kwh.idxmax() == "rule21"
     assert table.kvarh.idxmin() == "ieee1547-a"
