@@ -119,7 +119,7 @@ def _assemble(
                 )
     if not inverters and (scenario.control or not (scenario.inverter or scenario.fleet.grid_code)):
         specs(scenario.control, "control")
-    profiles = read_profiles(scenario, feeder, inverters, findings, like and like.profiles)
+    profiles = read_profiles(scenario, feeder, inverters, findings, like.profiles if like else None)
     window = Window(10**9, {}, None)
     if profiles is not None:
         with findings.under("run"):
