@@ -25,6 +25,14 @@ def allocating(function: F) -> F:
     return _compile(function)
 
 
+def unchecked(function: F) -> F:
+    """For more calls with arguments like the last one's. Telling their types can take longer than a
+    tick, and is needless while the function has only ever seen one kind.
+    """
+    versions = list(getattr(function, "overloads", {}).values())
+    return cast(F, versions[0].entry_point) if len(versions) == 1 else function
+
+
 def also_reads(module: str, *functions: Callable[..., Any]) -> None:
     """Note that a module's compiled code holds these plain functions, from other files."""
     files = sorted({function.__code__.co_filename for function in functions})

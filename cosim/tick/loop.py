@@ -25,6 +25,7 @@ from cosim.tick.ticks import (
     end_tick,
     run_ticks,
 )
+from grid.compiling import unchecked
 from grid.controls.bank import bank_of
 from grid.controls.operations import Operations
 from grid.controls.regulation import Regulation
@@ -119,6 +120,7 @@ class Loop:
         self._v_pu, self.rows = readings.inverter_v, rows
         self._is_disturbed = spells.noise_pu.any() or not study.timeline.supplied(self._stage).all()
         self.row = self._at["row"] = 0
+        self._run_ticks = run_ticks
 
     def close(self) -> Solved:
         """The rows so far, which count even if an interrupt came while they were filled."""
@@ -156,9 +158,11 @@ class Loop:
         while self.tick < stop and self.row < stop_row:
             bank = self.regulation.bank if self.regulation else self._idle_bank
             if isinstance(flow, AcFlow) and flow.is_compiled:
-                halt = run_ticks(
+                halt = self._run_ticks(
                     link, spells, sheet, flow.system, flow.meters, bank, stop, stop_row
                 )
+                if self._run_ticks is run_ticks:
+                    self._run_ticks = unchecked(run_ticks)
             else:
                 begin_tick(link, spells, sheet)
                 halt = UNSOLVED
