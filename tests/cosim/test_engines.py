@@ -144,7 +144,7 @@ def test_runs_inside_an_event_loop_and_prints_nothing(capfd):
 
 
 def test_a_world_that_returns_early_is_no_success(monkeypatch):
-    async def swallowed(self, until):
+    async def swallowed(self, until, **options):
         pass
 
     monkeypatch.setattr("mosaik.AsyncWorld.run", swallowed)

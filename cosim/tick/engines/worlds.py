@@ -120,7 +120,8 @@ async def _co_simulate(
                 starters.append(starter(study.inverters[k]))
                 await _attach(world, connection, starters[-1], k, plant)
         report(audit(worlds))
-        await asyncio.gather(*(world.run(until=study.steps) for world in worlds))
+        # Each connection has one coming back, so none can run ahead and lazy stepping only costs.
+        await asyncio.gather(*(world.run(study.steps, lazy_stepping=False) for world in worlds))
         if plant.tick < study.steps:  # mosaik logs some errors and returns as if all were well
             raise RunError(f"mosaik stopped at t = {plant.tick * study.step_s:.10g} s.")
     finally:
