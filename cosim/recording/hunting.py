@@ -72,11 +72,14 @@ class HuntingDetector:
     def _answer(self, block: Block, suspect: Suspect) -> bool:
         shares = suspect.swing / self._ratings
         size, tick = shares.max(), suspect.stop - 1
+        carries_on = suspect.start == self._last_tick and size * OTHER_SIZE >= self._size
         if not self._can_copy(self._study.timeline.last_change(tick)):
             history = self._recent.between(suspect.stop - self.memory, suspect.stop)
-            return stand_in.goes_on(history, int(shares.argmax()), self._study.cycle)
+            hunted, self._size = self._hunts, size
+            self._hunts = stand_in.goes_on(history, int(shares.argmax()), self._study.cycle)
+            return self._hunts or (hunted and carries_on)  # one poor fit ends no episode
         if self._hunts:
-            in_doubt = suspect.start != self._last_tick or size * OTHER_SIZE < self._size
+            in_doubt = not carries_on
         else:
             in_doubt = size > OTHER_SIZE * self._calm_size or suspect.turns >= RESTLESS
         if self._spent <= (tick + FREE_WINDOWS * self._width if in_doubt else SHARE * tick):

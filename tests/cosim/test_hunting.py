@@ -1,5 +1,7 @@
 """Hunting under clouds, for loops whose fate in still weather is known."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -38,3 +40,11 @@ def test_holding_the_weather_leaves_the_traces_untouched():
     ours, theirs = (cosim.run(loop(2, 0.3, agent, SKIES["seconds"])) for agent in ("d3", PlugIn))
     assert ours.summary["status"] == "oscillating"
     close(ours.q_mvar, theirs.q_mvar, 0)
+
+
+@pytest.mark.parametrize(("fits", "missed_s"), [([True, False], 0), ([True, False, False], 20)])
+def test_one_poor_fit_ends_no_episode_and_two_do(fits, missed_s, monkeypatch):
+    answers = itertools.chain(fits, itertools.repeat(True))
+    monkeypatch.setattr("cosim.recording.stand_in.goes_on", lambda *_: next(answers))
+    share = share_hunting(loop(0, 0.7, PlugIn, SKIES["minutes"]), steps=200)
+    assert share == pytest.approx(1 - missed_s / 200)
