@@ -33,11 +33,12 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
     """A run needs no trial of its plug-ins, which takes a process."""
     study, cases = prediction.study, prediction.cases
     if not cases:
-        raise RunError(
-            f"The power flow found no solution at t = {prediction.unsolved[0] * study.step_s:.10g}"
-            " s, so there is nothing to analyse. The load or PV is likely more than the "
-            "feeder can carry: check load_scale, pv_scale, the profiles and the units."
+        found = (
+            f"The power flow found no solution at {study.clock(prediction.unsolved[0] * study.step_s)}, so there is nothing to "
+            "analyse. The load or PV is likely more than the feeder can carry: check load_scale, "
+            "pv_scale, the profiles and the units."
         )
+        raise RunError(" ".join([found, *study.findings.warnings]))
     case, trial = _trial(prediction, tries_plug_ins)
     verdict, reason = prediction.judged[1] if case is prediction.judged[0] else verdict_of(case)
     culprits, time_s = _culprits(case, verdict), case.moment.tick * study.step_s

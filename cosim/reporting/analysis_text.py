@@ -74,6 +74,7 @@ def analysis_text(summary: dict[str, Any]) -> str:
         f"{summary['scenario']}  {HEADLINES[summary['trial'] or summary['verdict']]}",
         summary["reason"],
     ]
+    parts += [f"Warning: {text}" for text in summary["warnings"]]
     parts += [f"> {sentence}" for sentence in summary["advice"] + summary["voltage_advice"]]
     parts.append(figures(summary))
     if (rest := summary["equilibrium"]) is not None:
@@ -85,6 +86,5 @@ def analysis_text(summary: dict[str, Any]) -> str:
         if len(q) > len(shown):
             table.append((f"and {len(q) - len(shown)} with less q", "", ""))
         parts.append(table)
-    parts += [f"Warning: {text}" for text in summary["warnings"]]
     parts += [f"Note: {text}" for text in summary["notes"]]
     return layout(parts)

@@ -72,7 +72,11 @@ def _message(
         homes = [name for name in homes if name not in LISTS[1:]] or homes
         if place[-1] in ("agent", "alpha", "gamma", "deadband_pu"):
             homes = ["control"]
-        hint = misplaced(place[-1]) or suggestion(place[-1], owner.model_fields)
+        hint = (
+            misplaced(place[-1])
+            or _in_mega(place[-1], first["input"], owner)
+            or suggestion(place[-1], owner.model_fields)
+        )
         if homes and hint.startswith("Choose"):
             hint = f"It belongs under {' or '.join(homes)}."
         return f"{key}: there is no such key. {hint}"
@@ -82,6 +86,14 @@ def _message(
         return f"{key} {expectation(first)}."
     wanted = " or ".join(dict.fromkeys(map(expectation, details)))
     return f"{key}: should be {wanted}, not {shown(first['input'])}."
+
+
+def _in_mega(key: object, value: Any, owner: type[BaseModel]) -> str | None:
+    """The nearest key alone would turn 110 kW into 110 MW."""
+    ours = re.sub(r"_k(w|va|var)$", r"_m\1", str(key))
+    if ours in owner.model_fields and type(value) in (int, float):
+        return f"Write it as {ours} = {value / 1000:g}."
+    return None
 
 
 def _sections(annotation: Any) -> Iterator[type[BaseModel]]:

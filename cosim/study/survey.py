@@ -6,6 +6,8 @@ from cosim.study.findings import Findings
 from cosim.study.timeline import Timeline
 from grid.errors import listing
 
+DWARFS = 15
+"""Times the feeder's nominal load. More PV than that is likely in kW, where MW are asked for."""
 DARK = 0.02
 """Of the rating. A profile that never gives more is likely in the wrong unit."""
 
@@ -14,7 +16,7 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
     """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
     count = len(timeline.names)
     headroom, overloaded, varying = np.zeros(count, bool), np.zeros(count, bool), False
-    peak = 0.0
+    peak = total_mw = 0.0
     first = timeline.factors(np.array([0]))
     for stage in timeline.stages:
         for part in timeline.turning_ticks(stage, steps):
@@ -22,10 +24,17 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             varying |= bool((factors != first).any())
             offered = timeline.offered(stage, factors)
             peak = max(peak, float((offered / timeline.s_mva).max()))
+            total_mw = max(total_mw, float(offered.sum(axis=1).max()))
             overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
             idle = timeline.without_control(stage, factors)
             headroom |= (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
     names = np.array(timeline.names, object)
+    load_mw = -sum(load.s_mva.real for load in timeline.stages[0].feeder.loads)
+    if total_mw > DWARFS * load_mw > 0:
+        findings.warnings.append(
+            f"The inverters make up to {total_mw:,.4g} MW, on a feeder with {load_mw:,.4g} MW of "
+            "load. Check their p_mw and s_mva: 6 kW is p_mw = 0.006."
+        )
     if not headroom.all():
         findings.warnings.append(
             f"No reactive headroom, so q stays 0, at {listing(names[~headroom])}. Active power "

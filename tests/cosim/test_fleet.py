@@ -187,3 +187,9 @@ def test_sensitivities_between_phases_are_opendsss_finite_differences(tmp_path):
     expected = pd.DataFrame({k: (voltages(k, 1) - voltages(k, -1)) / 2e-3 for k in (1, 2, 3)})
     moment = Moment(prepare(scenario), 0)
     close(moment.sensitivity(0 * moment.p_mw), expected, 1e-7)
+
+
+def test_kilowatts_where_megawatts_are_asked_for():
+    assert "p_mw = 0.11." in problems("village", **{"fleet.rooftops": {"p_kw": 110}})
+    with pytest.raises(cosim.RunError, match=r"at 11:\d\d.* MW of load. Check their p_mw"):
+        cosim.analyze("village", overrides={"fleet.rooftops": {"p_mw": 110}})
