@@ -116,7 +116,7 @@ def _advice(prediction: Prediction, case: Case, culprits: Culprits) -> list[Advi
         when = f", worst at {study.clock(case.moment.tick * study.step_s)}" * (
             len(prediction.cases) > 1
         )
-        who = f" It is the {culprits.loop} loop of {listing(culprits.shares, 4)}{when}."
+        who = f" At fault is the {culprits.loop} loop of {listing(culprits.shares, 4)}{when}."
         pieces[0] = pieces[0]._replace(sentence=pieces[0].sentence + who)
     return pieces
 

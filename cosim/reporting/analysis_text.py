@@ -26,10 +26,10 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows += _limits(s)
     if drivers := list(s["critical_inverters"].items())[:5]:
         rows.append(("Share in any swing", ", ".join(f"{n} {share:.0%}" for n, share in drivers)))
-    for kind in ("taps", "capacitors"):
+    for kind, title in (("taps", "Taps at rest"), ("capacitors", "Capacitor steps on")):
         if s[kind]:
             positions = (f"{name} {position:g}" for name, position in s[kind].items())
-            rows.append((f"{kind.capitalize()} at rest", listing(positions, 12)))
+            rows.append((title, listing(positions, 12)))
     bare = span(s["v_min_uncontrolled_pu"], s["v_max_uncontrolled_pu"])
     rows.append(("Voltage at rest", f"{span(s['v_min_pu'], s['v_max_pu'])}; {bare} uncontrolled"))
     return rows

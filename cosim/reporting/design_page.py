@@ -50,7 +50,7 @@ def _bars(summary: dict[str, Any]) -> Figure:
     colours = [BLUE if name == "designed" else PALE if name == "bound" else GREY for name in rows]
     for panel, key, title, words in (
         (panels[0], "time_outside_limits_s", "Time outside the limits", duration),
-        (panels[1], "reactive_energy_mvarh", "Reactive energy", lambda x: units(x, "varh", 3)),
+        (panels[1], "reactive_energy_mvarh", "Reactive energy", lambda x: units(x, "varh")),
     ):
         values = [own[key] for own in rows.values()]
         bars = panel.barh([design_text.TITLES[name] for name in rows], values, 0.65, color=colours)

@@ -132,5 +132,6 @@ def _draw(
     if nearest <= 3 * max(np.abs(reach)) or not any(reach):
         bottom.plot([], [], ":", color=INK, gid="5capacity Ω")
         return [*reach, nearest if reach[1] >= -reach[0] else -nearest]
-    bottom.set_title(f"Capacity Ω is off the scale: ±{nearest:.3g} or more", fontsize=8, color=GREY)
+    unit = f"{units.prefix}var" if units else "of the rating"
+    bottom.set_title(f"Capacity Ω: ±{nearest:.3g} {unit} or more", fontsize=8, color=GREY)
     return reach

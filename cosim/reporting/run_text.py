@@ -106,8 +106,8 @@ def device_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         for key in ("tap_operations_by_device", "capacitor_operations_by_device")
         for name, count in own[key].items()
     ]
-    if busy := [f"{n} {a:,} ({b:,})" for a, b, n in sorted(counts, key=lambda c: -c[0]) if a or b]:
-        rows.append(("Moves (without control)", listing(busy, 6)))
+    if busy := [f"{n} {a:,} / {b:,}" for a, b, n in sorted(counts, key=lambda c: -c[0]) if a or b]:
+        rows.append(("Moves with / without control", listing(busy, 6)))
     if stuck := own["time_at_tap_limit_s"]:
         rows.append(
             ("At its tap limit", listing(f"{n} for {duration(t)}" for n, t in stuck.items()))
@@ -200,7 +200,7 @@ def advice(summary: dict[str, Any]) -> list[str]:
     is_outside = (
         summary["with_control"]["time_outside_limits_s"] or summary["status"] == "unsettled"
     )
-    return sentences + (prediction["voltage_advice"] if is_outside else [])
+    return sentences + [f"Predicted: {text}" for text in prediction["voltage_advice"] if is_outside]
 
 
 def run_text(summary: dict[str, Any], warnings: bool = True) -> str:

@@ -72,6 +72,8 @@ def _in_phases(feeder: Feeder, bus: int, nodes: list[int]) -> list[Terminal]:
     live = [point_of[node] for node in (nodes or own) if node in own]
     if not live or set(nodes) - set(point_of) or len(set(live)) < len(live):
         has = f"It has the phases {listing(own)} (a is 1)." if own else "It has only a neutral."
+        if own == [1, 2]:
+            has += ' The legs of a 120/240 V service are "ab", whichever phase feeds it.'
         raise InputError(f'bus "{label}" has no connection {".".join(map(str, nodes))}. {has}')
     service = [(gauge.start, gauge.end) for gauge in buses.service if gauge.bus == bus]
     if returns := [point_of[node] for node in nodes if node not in own]:
