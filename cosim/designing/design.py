@@ -20,7 +20,7 @@ from cosim.designing.remedies import remedies
 from cosim.designing.rewriting import to_run_here
 from cosim.designing.sampling import excess_pu
 from cosim.designing.search import Brief, Search
-from cosim.designing.settings_table import settings_table
+from cosim.designing.settings_table import busy_at_nominal, settings_table
 from cosim.errors import RunError, ScenarioError
 from cosim.reporting.design_text import design_text
 from cosim.reporting.progress import progress_of_phases
@@ -80,7 +80,9 @@ def design(
                 "pv_scale, the profiles and the units."
             ) from None
     names = {study.timeline.names[k] for k in brief.free if not summary["kept_own_settings"]}
-    result = Design(chosen.tables, settings_table(chosen.study, names), summary, path)
+    settings = settings_table(chosen.study, names)
+    summary["notes"] += busy_at_nominal(settings)
+    result = Design(chosen.tables, settings, summary, path)
     if path:
         with sole_writer(path):
             folder.check_free(path, overwrite)  # another may have come and gone meanwhile

@@ -1,14 +1,18 @@
 """Each inverter's IEEE 1547 settings, as a table and as the agents that have them."""
 
+import numpy as np
 import pandas as pd
 
 from agents import Ieee1547
 from cosim.study.fleet import Inverter
 from cosim.study.prepare import Study
 from cosim.study.settings import is_ieee1547
+from grid.errors import listing
 from grid.model.connections import described
 
 CORNERS = 4
+BUSY = 0.1
+"""Of the rating."""
 COLUMNS = [
     *("name", "bus", "phases", "s_mva", "designed", "v_ref_pu"),
     *(name for k in range(1, CORNERS + 1) for name in (f"v{k}_pu", f"q{k}")),
@@ -51,3 +55,15 @@ def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
         for inverter, agent in standard_agents(study)
     ]
     return pd.DataFrame(rows, columns=COLUMNS).set_index("name")
+
+
+def busy_at_nominal(settings: pd.DataFrame) -> list[str]:
+    """A note on the designed curves that would also work in hours that need no help."""
+    own = settings[settings.designed.astype(bool)]
+    v, q = (own.filter(regex=columns).to_numpy(float) for columns in ("^turns_at", r"^q\d"))
+    names = [name for k, name in enumerate(own.index) if abs(np.interp(1, v[k], q[k])) > BUSY]
+    note = (
+        f"The curves of {listing(names)} ask for reactive power even at 1 p.u., so also in hours "
+        "that this study leaves out. Design over whole days, or set design.v_ref_pu = 1."
+    )
+    return [note] if names else []

@@ -243,3 +243,12 @@ def test_the_profiles_are_read_once():
     with mock.patch("cosim.study.profiles.read_profile", wraps=read_profile) as reading:
         cosim.design(evening(load=LOAD[:2], step_s=60), uniform=True)
     assert reading.call_count == 1
+
+
+@pytest.mark.parametrize(("v_ref_pu", "is_named"), [(1.05, True), (1.0, False)])
+def test_a_curve_that_works_at_nominal_voltage_is_named(v_ref_pu, is_named):
+    ranges = {"v_ref_pu": v_ref_pu, "half_deadband_pu": 0, "ramp_pu": 0.1, "q_share": 0.44}
+    scenario = sce42("none", steps=200, tables={"design": ranges, "limits": {"v_min_pu": 0.96}})
+    summary = cosim.design(scenario, uniform=True).summary
+    assert not summary["kept_own_settings"]
+    assert any("even at 1 p.u." in note for note in summary["notes"]) == is_named
