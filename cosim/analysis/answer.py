@@ -33,8 +33,9 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
     """A run needs no trial of its plug-ins, which takes a process."""
     study, cases = prediction.study, prediction.cases
     if not cases:
+        when = study.clock(prediction.unsolved[0] * study.step_s)
         found = (
-            f"The power flow found no solution at {study.clock(prediction.unsolved[0] * study.step_s)}, so there is nothing to "
+            f"The power flow found no solution at {when}, so there is nothing to "
             "analyse. The load or PV is likely more than the feeder can carry: check load_scale, "
             "pv_scale, the profiles and the units."
         )

@@ -35,7 +35,7 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
     when = f"At {study.clock(moment.tick * study.step_s)}, bus" if len(cases) > 1 else "Bus"
     side = "below" if sign > 0 else "above"
     where = study.feeder.buses.title(study.feeder.buses.service[worst])
-    taps = " (the taps may rest a step or two from here)" * study.is_regulated
+    taps = " (the taps may settle elsewhere in their band)" * study.is_regulated
     return f"{when} {where} rests at {v:.4f} p.u., {side} {limit:g}{taps}. {remedy}"
 
 

@@ -120,7 +120,7 @@ def test_volt_watt_is_named_and_slowed():
     summary = cosim.run(scenario).summary
     prediction = summary["prediction"]
     assert (prediction["verdict"], summary["status"]) == ("unstable", "oscillating")
-    assert "It is the volt-watt loop of pv17" in prediction["advice"][0]
+    assert "At fault is the volt-watt loop of pv17" in prediction["advice"][0]
     assert list(prediction["advice_overrides"][0]) == ["control.volt_watt_time_s"]
     assert settles(scenario, prediction["advice_overrides"][0])
 
