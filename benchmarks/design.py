@@ -24,6 +24,13 @@ def beside_b(what: str, summary: dict[str, Any], key: str, at_most: float) -> Fi
     return Figure(f"{what}: {key} over category B's", designed / own, detail, at_most=at_most)
 
 
+def halved(what: str, summary: dict[str, Any]) -> Figure:
+    """Category B's time outside the limits; or just lowered, if the bound cannot halve it."""
+    rows = list(summary["comparison"].values())[-1]
+    is_possible = not rows["bound"] or rows["bound"][OUTSIDE] <= rows["own"][OUTSIDE] / 2
+    return beside_b(what, summary, OUTSIDE, 0.5 if is_possible else 1)
+
+
 def day() -> Iterator[Figure]:
     summary = cosim.design("cloudy_day", overrides={"grid.load_scale": 1.1}).summary
     late_s = summary["comparison"]["fitted"]["designed"]["time_outside_after_start_s"]
@@ -46,7 +53,7 @@ def street() -> Iterator[Figure]:
     summary = cosim.design(
         "european_lv", overrides=keys | {"run.duration_s": 8 * 3600, "run.step_s": 2}
     ).summary
-    yield beside_b("European LV", summary, OUTSIDE, 0.5)
+    yield halved("European LV", summary)
 
 
 def j1_under_clouds(steps: int) -> dict[str, Any]:
