@@ -6,7 +6,7 @@ from cosim.study.findings import Findings
 from cosim.study.timeline import Timeline
 from grid.errors import listing
 
-DWARFS = 15
+DWARFS = 50
 """Times the feeder's nominal load. More PV than that is likely in kW, where MW are asked for."""
 DARK = 0.02
 """Of the rating. A profile that never gives more is likely in the wrong unit."""
