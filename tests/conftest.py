@@ -30,13 +30,16 @@ def without_pictures(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def copied_empty_networks():
-    """pandapower takes ten times as long to make an empty network as to copy one."""
+def quicker_pandapower():
+    """It copies an empty network ten times as fast as it makes one. Its own compiling takes longer
+    than all of the tests' power flows.
+    """
     import pandapower as pp
 
     make = functools.cache(pp.create_empty_network)
-    with mock.patch.object(
-        pp, "create_empty_network", lambda *a, **k: copy.deepcopy(make(*a, **k))
+    with (
+        mock.patch.object(pp, "create_empty_network", lambda *a, **k: copy.deepcopy(make(*a, **k))),
+        mock.patch.object(pp.auxiliary, "_check_if_numba_is_installed", lambda *a, **k: False),
     ):
         yield
 
