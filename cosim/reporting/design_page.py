@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from agents.ieee1547 import CATEGORIES
 from cosim.reporting import design_text
-from cosim.reporting.html import embedded, templates
+from cosim.reporting.html import embedded, rendered
 from cosim.reporting.style import BLUE, GREY, INK, PALE, RED, styled
 from cosim.reporting.words import Units, duration
 
@@ -21,21 +21,18 @@ SHOWN_PU = 0.05
 def design_page(summary: dict[str, Any], settings: pd.DataFrame) -> str:
     word, _, rest = design_text.headline(summary).partition(": ")
     is_good = summary["keeps_limits"] and summary["verdict"] == "stable"
-    return (
-        templates()
-        .get_template("design.html.j2")
-        .render(
-            title=summary["scenario"],
-            s=summary,
-            word=word.capitalize(),
-            rest=rest,
-            mood="good" if is_good else "open",
-            tables=design_text.tables(summary),
-            remarks=design_text.remarks(summary),
-            bars=embedded(_bars(summary)),
-            curves=embedded(_curves(summary, settings)) if len(settings) else None,
-            settings=settings.reset_index().head(MOST_LISTED).to_dict("records"),
-        )
+    return rendered(
+        "design.html.j2",
+        title=summary["scenario"],
+        s=summary,
+        word=word.capitalize(),
+        rest=rest,
+        mood="good" if is_good else "open",
+        tables=design_text.tables(summary),
+        remarks=design_text.remarks(summary),
+        bars=embedded(_bars(summary)),
+        curves=embedded(_curves(summary, settings)) if len(settings) else None,
+        settings=settings.reset_index().head(MOST_LISTED).to_dict("records"),
     )
 
 

@@ -10,7 +10,7 @@ from cosim.reporting.style import as_svg
 
 
 @cache
-def templates() -> jinja2.Environment:
+def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cosim.reporting", "."),
         autoescape=True,
@@ -20,6 +20,10 @@ def templates() -> jinja2.Environment:
     )
     environment.filters["figure"] = lambda x, spec=".4g": format(x, spec) if x == x else "–"
     return environment
+
+
+def rendered(template: str, /, **values: object) -> str:
+    return _templates().get_template(template).render(**values)
 
 
 def embedded(figure: Figure) -> str:

@@ -9,7 +9,7 @@ from cosim.errors import ScenarioError
 from cosim.reporting import analysis_text, curtailment, curves, feeder, voltages, worst
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
-from cosim.reporting.html import embedded, templates
+from cosim.reporting.html import embedded, rendered
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import save
 from cosim.reporting.words import duration
@@ -45,7 +45,7 @@ def write_beside(result: Record) -> None:
 
 def notebook_html(result: Record) -> str:
     image = embedded(over_time([result])) if has_totals(result.summary) else None
-    return templates().get_template("notebook.html.j2").render(text=repr(result), image=image)
+    return rendered("notebook.html.j2", text=repr(result), image=image)
 
 
 def _answer(result: Record) -> dict[str, Any]:
@@ -85,28 +85,23 @@ def _single(result: Record) -> str:
     if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
         images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)
-    return (
-        templates()
-        .get_template("run.html.j2")
-        .render(
-            title=summary["scenario"],
-            s=summary,
-            length=duration(summary["steps"] * summary["step_s"]),
-            answer=_answer(result),
-            comparison=text.comparison(summary) if has_totals(summary) else [],
-            facts=[row for row in text.facts(summary) if row not in locality],
-            locality=locality,
-            units=text.units_of(summary),
-            start=Clock(summary["start"])(0) if summary["start"] else None,
-            is_map="map" in images and feeder.own_places(result) is not None,
-            worst=[
-                f(result) for f in (worst.worst_buses, worst.worst_inverters) if "map" in images
-            ],
-            figures=analysis_text.figures(prediction) if prediction else [],
-            images={name: embedded(figure) for name, figure in images.items()},
-            inverters=result.inverters.reset_index().head(MOST_INVERTERS).to_dict("records"),
-            scenario=result._scenario_text(),
-        )
+    return rendered(
+        "run.html.j2",
+        title=summary["scenario"],
+        s=summary,
+        length=duration(summary["steps"] * summary["step_s"]),
+        answer=_answer(result),
+        comparison=text.comparison(summary) if has_totals(summary) else [],
+        facts=[row for row in text.facts(summary) if row not in locality],
+        locality=locality,
+        units=text.units_of(summary),
+        start=Clock(summary["start"])(0) if summary["start"] else None,
+        is_map="map" in images and feeder.own_places(result) is not None,
+        worst=[f(result) for f in (worst.worst_buses, worst.worst_inverters) if "map" in images],
+        figures=analysis_text.figures(prediction) if prediction else [],
+        images={name: embedded(figure) for name, figure in images.items()},
+        inverters=result.inverters.reset_index().head(MOST_INVERTERS).to_dict("records"),
+        scenario=result._scenario_text(),
     )
 
 
@@ -138,16 +133,13 @@ def _comparison(results: list[Record]) -> str:
         return [[key, *(column.get(key, "–") for column in columns)] for key in keys]
 
     groups = [slice(k, k + SIDE_BY_SIDE) for k in range(0, len(results), SIDE_BY_SIDE)]
-    return (
-        templates()
-        .get_template("comparison.html.j2")
-        .render(
-            title=f"{len(results)} runs compared",
-            names=names,
-            answers=[_answer(result) for result in results],
-            differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:MOST_DIFFERENCES],
-            outcomes=rows(outcomes),
-            images=[embedded(over_time(results[group], names[group])) for group in groups],
-            scenarios=[result._scenario_text() for result in results],
-        )
+    return rendered(
+        "comparison.html.j2",
+        title=f"{len(results)} runs compared",
+        names=names,
+        answers=[_answer(result) for result in results],
+        differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:MOST_DIFFERENCES],
+        outcomes=rows(outcomes),
+        images=[embedded(over_time(results[group], names[group])) for group in groups],
+        scenarios=[result._scenario_text() for result in results],
     )
