@@ -11,7 +11,7 @@ from cosim.study.timeline import Timeline
 from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
-from grid.profiles.reader import read_profile
+from grid.profiles.reader import Reading, read_profile
 from grid.profiles.series import Profile
 
 
@@ -20,13 +20,12 @@ class Profiles:
     """By their keys under [profiles]. A file takes precedence over the network's own."""
 
     own: dict[str, OwnProfile] = field(default_factory=dict)
-    files: dict[str, Profile] = field(default_factory=dict)
-    in_mw: dict[str, bool] = field(default_factory=dict)
-    """Whether a file holds powers, and not factors."""
+    files: dict[str, Reading] = field(default_factory=dict)
 
     @property
     def by_key(self) -> dict[str, Profile]:
-        return {key: own.profiles[0] for key, own in self.own.items()} | self.files
+        files = {key: file.profile for key, file in self.files.items()}
+        return {key: own.profiles[0] for key, own in self.own.items()} | files
 
     def lay_on(
         self,
@@ -36,8 +35,8 @@ class Profiles:
     ) -> None:
         for key, own in self.own.items():
             timeline.follow_own(own, offsets_s[key])
-        for key, profile in self.files.items():
-            timeline.follow(key, profile, offsets_s[key], self.in_mw[key], findings)
+        for key, file in self.files.items():
+            timeline.follow(key, file.profile, offsets_s[key], file.in_mw, findings)
 
 
 def read_profiles(
@@ -74,12 +73,10 @@ def read_profiles(
             names = [inverter.name for inverter in inverters]
             if kind == "load" and feeder is not None:
                 names = [load.name for load in feeder.loads]
-            profiles.files[kind], profiles.in_mw[kind] = (
-                (known.files[kind], known.in_mw[kind])
-                if known
-                else read_profile(options, kind, names)
-            )
-    findings.notes += _said_once(note for file in profiles.files.values() for note in file.notes)
+            file = known.files[kind] if known else read_profile(options, kind, names)
+            profiles.files[kind] = file
+    notes = (note for file in profiles.files.values() for note in file.profile.notes)
+    findings.notes += _said_once(notes)
     return profiles if len(profiles.by_key) == len(own_kinds) + len(files) else None
 
 
