@@ -75,7 +75,7 @@ class Moment:
 
     def service_v(self, q: np.ndarray) -> np.ndarray:
         """The voltages that the limits apply to."""
-        return self.readings(q).gauge_v[0, : len(self.study.feeder.buses.service)]
+        return self.study.service_v(self.readings(q))[0]
 
     def voltage(self, q: np.ndarray) -> np.ndarray:
         return self.readings(q).inverter_v[0]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.designing.sampling import by_stage, service_v
+from cosim.designing.sampling import by_stage
 from cosim.study.prepare import Study
 from grid.controls.regulation import Regulation
 from grid.errors import PowerFlowError
@@ -56,4 +56,4 @@ def at_rest(study: Study, ticks: np.ndarray, q_mvar: np.ndarray, p_max_mw: np.nd
                     flow.solve(0, 1, powers, own)
             except PowerFlowError:
                 own.values[:] = np.nan
-    return Anchors(ticks, delivered, readings.inverter_v, service_v(study, readings))
+    return Anchors(ticks, delivered, readings.inverter_v, study.service_v(readings))

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.designing.anchors import Anchors, joined
 from cosim.designing.holding_out import Split
-from cosim.designing.sampling import excess_pu, service_v
+from cosim.designing.sampling import excess_pu
 from cosim.recording.voltages import ROUNDING_PU
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved
@@ -61,7 +61,7 @@ class Confirmation:
     def _tally(self, solved: Solved, totals: np.ndarray) -> np.ndarray:
         """Returns each row's excess, where the fit may learn from it."""
         study, own, edges = self.study, solved.inverters, solved.edges
-        excess = np.nan_to_num(excess_pu(study, service_v(study, solved.readings)), nan=1.0)
+        excess = np.nan_to_num(excess_pu(study, study.service_v(solved.readings)), nan=1.0)
         spans, late = np.diff(edges), np.diff(edges.clip(START_UP_S / study.step_s))
         late = late if study.steps * study.step_s > 2 * START_UP_S else spans
         is_outside, is_unseen = excess > ROUNDING_PU, self._split.is_unseen(edges[:-1])
@@ -99,7 +99,7 @@ class Confirmation:
     def _at(self, solved: Solved, ticks: np.ndarray) -> Anchors:
         rows = np.searchsorted(solved.edges, ticks, "right") - 1
         readings = solved.readings[rows]
-        v = readings.inverter_v, service_v(self.study, readings)
+        v = readings.inverter_v, self.study.service_v(readings)
         return Anchors(ticks, solved.inverters.q_mvar[rows], *v)
 
     @property

@@ -9,7 +9,6 @@ import numpy as np
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError
-from grid.flow.readings import Readings
 
 SCREENED_VALUES, MOST_SCREENED = 10_000_000, 40_000
 """Voltages in all, and ticks, that are solved without control to choose from."""
@@ -36,10 +35,6 @@ def by_stage(study: Study, ticks: np.ndarray) -> Iterator[tuple[Stage, np.ndarra
         rows = np.flatnonzero(numbers == number)
         for part in np.array_split(rows, len(rows) // _AT_ONCE + 1):
             yield stages[number], part
-
-
-def service_v(study: Study, readings: Readings) -> np.ndarray:
-    return readings.gauge_v[:, : len(study.feeder.buses.service)]
 
 
 def excess_pu(study: Study, v: np.ndarray) -> np.ndarray:
@@ -74,7 +69,7 @@ def draw_moments(study: Study, is_chosen: Callable[[np.ndarray], np.ndarray]) ->
         ):
             with contextlib.suppress(PowerFlowError):
                 flow.solve(0, 1, s_mva[None], readings)
-                v[row] = service_v(study, readings)
+                v[row] = study.service_v(readings)
     excess = excess_pu(study, v)
     if not (solved := ~np.isnan(excess)).any():
         raise PowerFlowError

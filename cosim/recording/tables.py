@@ -55,9 +55,7 @@ def _phases(study: Study, statistics: Statistics) -> pd.DataFrame:
     columns = {
         "name": [buses.title(gauge) for gauge in buses.service],
         "bus": buses.bus_of_service,
-        "phase": study.timeline.stages[0].topology.feeding_phase[
-            [gauge.start for gauge in buses.service]
-        ],
+        "phase": statistics.controlled.phases,
     }
     _, _, low_at, high_at = statistics.controlled.extremes
     columns |= {"v_low_time_s": low_at * study.step_s, "v_high_time_s": high_at * study.step_s}

@@ -25,10 +25,11 @@ class VoltageTally:
         """By service voltage."""
         self.ticks_outside = np.zeros(len(buses.labels), int)
         """By bus, on any of its phases."""
-        phases = study.timeline.stages[0].topology.feeding_phase[
+        self.phases = study.timeline.stages[0].topology.feeding_phase[
             [gauge.start for gauge in buses.service]
         ]
-        self._group = np.where(np.isin(phases, PHASES), phases, 0)
+        """That feed each service voltage."""
+        self._group = np.where(np.isin(self.phases, PHASES), self.phases, 0)
         self._buckets = edges
         self.by_phase = np.full((2, len(edges), 1 + len(PHASES)), np.nan)
         """The lowest and the highest in each stretch of time, by phase. 0 holds all others."""
@@ -56,7 +57,7 @@ class VoltageTally:
         self._losses_mw_sum += float(np.nansum(losses_mw * spans))
 
         first = min(int(np.searchsorted(edges[1:], self._end_start, "right")), len(spans) - 1)
-        end = readings.gauge_v[first:, : len(self.end_low)]
+        end = self._study.service_v(readings)[first:]
         if edges[0] <= self._end_start:  # until the end is reached, the latest row stands for it
             self.end_low, self.end_high, self._end_losses_mw = end[-1], end[-1], losses_mw[:0]
         self.end_low = np.fmin(self.end_low, np.fmin.reduce(end))

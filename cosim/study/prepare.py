@@ -76,6 +76,10 @@ class Study:
             return LinearFlow(network, terminals)
         return AcFlow(network, terminals, grid.solver == "runpp", error_pu)
 
+    def service_v(self, readings: Readings) -> np.ndarray:
+        """The voltages that the limits apply to, a row for each reading."""
+        return readings.gauge_v[:, : len(self.feeder.buses.service)]
+
     def new_readings(self, rows: int) -> Readings:
         return Readings.empty(
             rows, len(self.feeder.buses.gauges), len(self.inverters), len(self.feeder.controls)
