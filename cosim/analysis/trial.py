@@ -61,9 +61,9 @@ def trial_of(case: Case) -> Trial:
             too_far.append(place)  # an overshoot from where they never are is no hunting
         except RunError as error:
             return Trial(None, f"A trial was given up. {error}")
-    calm = " and from ".join(place for place in starts if place not in too_far)
-    caveat = f" From {' and '.join(too_far)}, they overshoot until the voltage collapses."
     if too_far:
+        calm = " and from ".join(place for place in starts if place not in too_far)
+        caveat = f" From {' and '.join(too_far)}, they overshoot until the voltage collapses."
         return Trial("settles", f"In a short trial from {calm}, they settle.{caveat}")
     return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
 
