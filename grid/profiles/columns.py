@@ -19,7 +19,7 @@ from grid.profiles.clock import BLOCK_ROWS
 from grid.profiles.layout import find_layout
 from grid.profiles.timestamps import time_form
 from grid.profiles.titles import find_titles, remarks
-from grid.sheets import cells, long, totals
+from grid.sheets import blocks, cells, totals
 from grid.sheets.cells import Sheet, plain
 from grid.sheets.numbers import is_number
 from grid.sheets.text import opened
@@ -105,9 +105,9 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
         return _from_parquet(path, key, decimal)
     if path.suffix.lower() not in cells.WORKBOOKS:
         with opened(path) as file:
-            is_long = file.seek(0, 2) > long.LONG_BYTES
+            is_long = file.seek(0, 2) > blocks.LONG_BYTES
         if is_long:
-            return _from_sheet(long.read_excerpt(path, key, decimal), path)
+            return _from_sheet(blocks.read_excerpt(path, key, decimal), path)
         return _from_sheet(cells.read_csv(path, key, decimal, is_table=False))
     sheets = cells.read_workbook(path, key, decimal)
     chosen = [name for name in sheets if sheet is None or plain(name) == plain(sheet)]
@@ -121,8 +121,8 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
 def _from_sheet(sheet: Sheet, long_file: Path | None = None) -> Columns:
     """Of a ``long_file``, the sheet is an excerpt."""
 
-    def whole(part: Sheet, width: int | None = None) -> Sheet | long.LongSheet:
-        return long.LongSheet(long_file, part, width) if long_file else part
+    def whole(part: Sheet, width: int | None = None) -> Sheet | blocks.LongSheet:
+        return blocks.LongSheet(long_file, part, width) if long_file else part
 
     def ends_in_sum(part: Sheet) -> bool:
         j = totals.last_number(part.rows[-1])
@@ -144,7 +144,7 @@ def _from_sheet(sheet: Sheet, long_file: Path | None = None) -> Columns:
         notes.append(sheet.doubt)
 
     def texts(j: int) -> Iterable[pa.Array]:
-        if isinstance(table, long.LongSheet):
+        if isinstance(table, blocks.LongSheet):
             return table.texts(j)
         return [pa.array(map(str, body.column(j)), pa.string())]
 

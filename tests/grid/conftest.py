@@ -1,11 +1,11 @@
 import pytest
 
-from grid.sheets import long
+from grid.sheets import blocks
 
 
 @pytest.fixture(params=["whole", "by blocks"])
 def short_and_long(request, monkeypatch):
     """Every file is read both as a short one and as a long one."""
     if request.param == "by blocks":
-        monkeypatch.setattr(long, "LONG_BYTES", 0)
-        monkeypatch.setattr(long, "BLOCK_CHARACTERS", 30)
+        monkeypatch.setattr(blocks, "LONG_BYTES", 0)
+        monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 30)

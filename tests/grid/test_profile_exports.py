@@ -11,7 +11,7 @@ from cosim.scenario.profile_keys import Profile
 from grid import limits
 from grid.errors import InputError
 from grid.profiles.reader import read_profile
-from grid.sheets import long
+from grid.sheets import blocks
 from tests.helpers import close, sce42
 
 
@@ -410,8 +410,8 @@ def test_other_layouts_are_named_as_the_cause(read, text, layout, keys):
 
 @pytest.mark.parametrize(("delimiter", "cell"), [("\t", "1.500"), (",", "1.500"), (";", "1,500")])
 def test_thousands_among_whole_numbers_stop(read, monkeypatch, delimiter, cell):
-    monkeypatch.setattr(long, "END_LINES", 2)
-    monkeypatch.setattr(long, "_SAMPLE_CHARACTERS", 0)
+    monkeypatch.setattr(blocks, "END_LINES", 2)
+    monkeypatch.setattr(blocks, "_SAMPLE_CHARACTERS", 0)
     values = [800] * 6 + ["?"] + [900] * 6
     text = series("W", values).replace(",", delimiter).replace("?", cell)
     assert f'line 8: "{cell}" could be a decimal or thousands' in refusal(read, text)
@@ -439,7 +439,7 @@ def traced(work):
 
 
 def test_a_long_file_takes_little_memory_a_row(three_days, monkeypatch):
-    monkeypatch.setattr(long, "BLOCK_CHARACTERS", 200_000)
+    monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 200_000)
     options, values = three_days
     (profile, _), peak = traced(lambda: read_profile(options, "pv", []))
     close(profile.values[:, 0], values, 0)
@@ -448,8 +448,8 @@ def test_a_long_file_takes_little_memory_a_row(three_days, monkeypatch):
 
 
 def test_the_refusal_comes_before_the_memory_is_spent(three_days, monkeypatch):
-    monkeypatch.setattr(long, "BLOCK_CHARACTERS", 20_000)
-    monkeypatch.setattr(long, "_SAMPLE_CHARACTERS", 30)
+    monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 20_000)
+    monkeypatch.setattr(blocks, "_SAMPLE_CHARACTERS", 30)
     monkeypatch.setattr(limits, "PROFILE_NUMBERS", 400_000)
     options, values = three_days
 
