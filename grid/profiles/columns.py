@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,15 @@ from grid.profiles.clock import BLOCK_ROWS
 from grid.profiles.layout import find_layout
 from grid.profiles.timestamps import time_form
 from grid.profiles.titles import find_titles, remarks
-from grid.sheets import blocks, cells, totals
+from grid.sheets import cells, totals
+from grid.sheets.blocks import CsvColumns
 from grid.sheets.cells import Sheet, plain
+from grid.sheets.excerpt import read_excerpt
 from grid.sheets.numbers import is_number
 from grid.sheets.text import opened
 
 _SAMPLE_ROWS = 300
+_WIDENINGS = 1, 10, 100
 
 
 @dataclass
@@ -104,49 +108,45 @@ def open_columns(source: Any, key: str, sheet: str | None, decimal: str | None) 
     if path.suffix.lower() in (".parquet", ".pq"):
         return _from_parquet(path, key, decimal)
     if path.suffix.lower() not in cells.WORKBOOKS:
-        with opened(path) as file:
-            is_long = file.seek(0, 2) > blocks.LONG_BYTES
-        if is_long:
-            return _from_sheet(blocks.read_excerpt(path, key, decimal), path)
-        return _from_sheet(cells.read_csv(path, key, decimal, is_table=False))
+        return _from_csv(path, key, decimal)
     sheets = cells.read_workbook(path, key, decimal)
     chosen = [name for name in sheets if sheet is None or plain(name) == plain(sheet)]
     if len(chosen) > 1:
         chosen = [n for n in chosen if sum(any(map(is_number, r)) for r in sheets[n].rows[:99]) > 1]
     if len(chosen) != 1:
         raise InputError(f"{path.name}: name a sheet in {key}.sheet. {suggestion(sheet, sheets)}")
-    return _from_sheet(sheets[chosen[0]])
+    return _from_sheet(sheets[chosen[0]], lambda part, _: part)[0]
 
 
-def _from_sheet(sheet: Sheet, long_file: Path | None = None) -> Columns:
-    """Of a ``long_file``, the sheet is an excerpt."""
+def _from_csv(path: Path, key: str, decimal: str | None) -> Columns:
+    """The excerpt grows until it shows the lines at which the table begins and ends."""
+    for widen in _WIDENINGS:
+        sheet = read_excerpt(path, key, decimal, widen)
+        table, start, stop = _from_sheet(sheet, partial(CsvColumns, path))
+        if not (sheet.is_cut(start) or sheet.is_cut(stop)):
+            return table
+    raise InputError(f"{path.name} holds several long tables. Save each as a file of its own.")
 
-    def whole(part: Sheet, width: int | None = None) -> Sheet | blocks.LongSheet:
-        return blocks.LongSheet(long_file, part, width) if long_file else part
+
+def _from_sheet(
+    sheet: Sheet, whole: Callable[[Sheet, int | None], Sheet | CsvColumns]
+) -> tuple[Columns, int, int]:
+    """Also the rows where the table starts and stops. ``whole`` gives all that a part spans."""
 
     def ends_in_sum(part: Sheet) -> bool:
         j = totals.last_number(part.rows[-1])
         if j is None:
             return False
-        return totals.ends_in_sum(whole(part).matrix([j], ["the last column"])[:, 0])
+        return totals.ends_in_sum(whole(part, None).matrix([j], ["the last column"])[:, 0])
 
     start, stop, kinds, notes = find_layout(sheet, ends_in_sum)
     titles, body = find_titles(sheet, start, kinds), sheet.part(start, stop)
     width = None
     if sheet.delimiter == "," and any(titles):
         width = max(j for j, title in enumerate(titles) if title) + 1
-        for k, row in enumerate(body.rows):
-            if any(map(is_number, row[width:])):
-                raise cells.spilled(body.place(k))
     table = whole(body, width)
-    most_rows = body.lines[-1] - body.lines[0] + 1 if long_file else len(body.rows)
     if sheet.doubt and not "".join(titles).isascii():
         notes.append(sheet.doubt)
-
-    def texts(j: int) -> Iterable[pa.Array]:
-        if isinstance(table, blocks.LongSheet):
-            return table.texts(j)
-        return [pa.array(map(str, body.column(j)), pa.string())]
 
     def matrix(indices: list[int]) -> np.ndarray:
         values = table.matrix(indices, [titles[j] or f"column {j + 1}" for j in indices])
@@ -157,18 +157,10 @@ def _from_sheet(sheet: Sheet, long_file: Path | None = None) -> Columns:
         return values
 
     sample = [list(column) for column in zip(*body.rows[:_SAMPLE_ROWS], strict=True)]
-    return Columns(
-        sheet.name,
-        titles,
-        kinds,
-        most_rows,
-        sample,
-        texts,
-        matrix,
-        table.place,
-        remarks=remarks(sheet, start, stop),
-        notes=notes,
-    )
+    rows = body.lines[-1] - body.lines[0] + 1
+    columns = Columns(sheet.name, titles, kinds, rows, sample, table.texts, matrix, table.place)
+    columns.remarks, columns.notes = remarks(sheet, start, stop), notes
+    return columns, start, stop
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:

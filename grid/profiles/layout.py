@@ -7,8 +7,9 @@ a slip is reported where it stands, and never cuts the table in two.
 import re
 from collections import Counter
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import groupby, takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from grid.sheets import numbers, totals
 from grid.sheets.cells import Sheet
 
 _TIMES = ("stamp", "date", "clock")
+_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _EVIDENCE = 10
 """How many times more a run counts with times in it, and again with titles above it."""
 _SLIP = re.compile(r"(?i)[-+]?\d\S*|#[A-Z].*|-?inf(inity)?")
@@ -58,7 +60,9 @@ def find_layout(sheet: Sheet, ends_in_sum: Callable[[Sheet], bool]) -> Layout:
     return Layout(start, stop, kinds, notes)
 
 
-def _kind(cell: Any) -> str:
+@lru_cache(maxsize=4096)
+def _kind(cell: str) -> str:
+    """It is the same whatever the digits, so they are given as zeros."""
     if numbers.is_missing(cell):
         return "empty"
     return "number" if numbers.is_number(cell) else time_form(cell) or "text"
@@ -75,8 +79,7 @@ class _Rows:
 
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet
-        kind_of = {cell: _kind(cell) for cell in {cell for row in sheet.rows for cell in row}}
-        self.kinds = [[kind_of[cell] for cell in row] for row in sheet.rows]
+        self.kinds = [[_kind(str(c).translate(_AS_ZERO)) for c in row] for row in sheet.rows]
         self._shapes = [_shape(kinds) for kinds in self.kinds]
         groups = groupby(range(len(sheet.rows)), self._shapes.__getitem__)
         runs = [(shape, list(run)) for shape, run in groups if shape]
@@ -92,9 +95,12 @@ class _Rows:
     def _weight(self, shape: Shape, run: list[int]) -> float:
         """Its numbers. A run's first row counts little, since any line of a preamble is a run."""
         count = sum(self.kinds[k].count("number") for k in run) * (1 - 0.9 / len(run))
+        lines = self._sheet.lines  # in an excerpt, a row stands for those that are left out
+        count *= (lines[run[-1]] - lines[run[0]] + 1) / len(run) if len(run) > _EVIDENCE else 1
         above = self.kinds[run[0] - 1] if run[0] else ["empty"]
         filled = [j for j, kind in enumerate(self.kinds[run[0]]) if kind != "empty"]
         is_titled = run[0] > 0 and all(above[j] == "text" for j in filled[-2:])
+        is_titled |= self._sheet.is_cut(run[0]) and len(run) > _EVIDENCE  # it may be
         return (count + 0.01) * _EVIDENCE ** (is_titled + (shape[1] in _TIMES))
 
     def is_alike(self, k: int) -> bool:

@@ -1,10 +1,9 @@
-"""A CSV file too long to hold as cells. An excerpt shows its layout; columns are read by blocks."""
+"""A profile's CSV file. Once an excerpt has shown its layout, pyarrow reads it by blocks."""
 
 import re
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,17 +14,11 @@ import pyarrow.csv
 
 from grid import limits
 from grid.sheets import numbers
-from grid.sheets.cells import Sheet, is_filled, parse_csv, spilled, split_rows
+from grid.sheets.cells import Sheet, is_filled, spilled, split_rows
 from grid.sheets.delimiters import NONE
-from grid.sheets.text import text_blocks
+from grid.sheets.text import as_western, raw_blocks
 
-LONG_BYTES = 2_000_000
-"""A longer file is read this way."""
 BLOCK_CHARACTERS = 2_000_000
-END_LINES = 500
-"""The excerpt has so many lines from either end, which hold any preamble and footer."""
-_SAMPLE_CHARACTERS = 300
-"""And the whole lines among so many characters of every block."""
 _PLAIN = r"^[-+]?(\d+\{mark}?\d*|\{mark}\d+)([eE][-+]?\d\d?)?$"
 _WITNESSES = (r"^[-+]?\d+$", r"^[-+]?\d\d+$", r"[.,]\d\d0$", r"[.,]\d{3}$", r"[.,](\d\d?|\d{4,})$")
 """A cell of each form that bears on the decimal mark."""
@@ -37,25 +30,25 @@ class _Block(NamedTuple):
     cells: pa.Array
 
 
-def read_excerpt(path: Path, key: str, decimal: str | None) -> Sheet:
-    """Both ends of the file and a few lines from each block, under their own line numbers."""
-    kept: dict[int, str] = {}
-    last_blocks: list[tuple[int, str]] = []
-    first = 1
-    for block in text_blocks(path, BLOCK_CHARACTERS):
-        count = max(END_LINES - first + 1, block.count("\n", 0, _SAMPLE_CHARACTERS))
-        kept |= enumerate(block.removesuffix("\n").split("\n", count)[:count], first)
-        last_blocks = [*last_blocks[-1:], (first, block)]
-        first += block.count("\n")
-    tail = "".join(block for _, block in last_blocks).split("\n")
-    kept |= list(enumerate(tail, last_blocks[0][0] if last_blocks else 1))[-END_LINES:]
-    # Half of a cell that goes over several lines would swallow the lines after it.
-    lines = sorted(line for line, text in kept.items() if text.count('"') % 2 == 0)
-    text = "".join(f"{kept[line]}\n" for line in lines)
-    return parse_csv(text, path.name, key, decimal, False, lines)
+def to_floats(
+    cells: pa.Array, mark: str, titles: list[str], place: Callable[[int], str], first_row: int
+) -> np.ndarray:
+    """Of columns that lie one after the other. Only the cells that are not plain go one by one."""
+    distinct = cells.dictionary_encode()
+    words, codes = distinct.dictionary, distinct.indices.to_numpy()
+    is_plain = pc.match_substring_regex(words, _PLAIN.format(mark=mark))
+    plain = pc.replace_substring(pc.if_else(is_plain, words, "0"), mark, ".")
+    found = plain.cast(pa.float64()).to_numpy().copy()
+    for code in np.flatnonzero(~is_plain.to_numpy(zero_copy_only=False)).tolist():
+        try:
+            found[code] = numbers.to_number(word := words[code].as_py(), mark)
+        except ValueError:
+            column, row = divmod(int((codes == code).argmax()), len(cells) // len(titles))
+            raise numbers.no_number(place(first_row + row), word, titles[column], mark) from None
+    return np.asarray(found[codes])
 
 
-class LongSheet:
+class CsvColumns:
     """The file's rows from the first line of ``excerpt`` to its last, with a `Sheet`'s columns.
 
     Numbers past the first ``width`` columns are refused.
@@ -64,10 +57,10 @@ class LongSheet:
     def __init__(self, path: Path, excerpt: Sheet, width: int | None = None) -> None:
         self._path, self._excerpt = path, excerpt
         self._width = None if width is None else excerpt.positions[width - 1] + 1
-        self.most_rows = excerpt.lines[-1] - excerpt.lines[0] + 1
+        self._most_rows = excerpt.lines[-1] - excerpt.lines[0] + 1
         self._first_rows: list[int] = [0]
         self._lines: list[Sequence[int]] = []
-        limits.check_profile(excerpt.name, self.most_rows, 1)
+        limits.check_profile(excerpt.name, self._most_rows, 1)
 
     def place(self, row: int) -> str:
         """Of a row that has been read."""
@@ -84,46 +77,35 @@ class LongSheet:
             yield cells
 
     def matrix(self, indices: list[int], titles: list[str]) -> np.ndarray:
-        """As `Sheet.matrix`, which is handed the cells that are not plain numbers."""
-        mark, values = self._mark(indices), np.empty((self.most_rows, len(indices)))
+        mark, values = self._mark(indices), np.empty((self._most_rows, len(indices)))
         for k, cells in enumerate(self.texts(*indices)):
-            distinct, lines = cells.dictionary_encode(), self._lines[k]
-            words, codes = distinct.dictionary, distinct.indices.to_numpy()
-            is_plain = pc.match_substring_regex(words, _PLAIN.format(mark=mark))
-            plain = pc.replace_substring(pc.if_else(is_plain, words, "0"), mark, ".")
-            found = plain.cast(pa.float64()).to_numpy().copy()
-            if len(odd := np.flatnonzero(~is_plain.to_numpy(zero_copy_only=False))):
-                columns, rows = np.divmod(np.unique(codes, return_index=True)[1][odd], len(lines))
-                for column in np.unique(columns):
-                    own = columns == column
-                    found[odd[own]] = replace(
-                        self._excerpt,
-                        rows=[[word] for word in words.take(odd[own]).to_pylist()],
-                        lines=[lines[row] for row in rows[own]],
-                        decimal=mark,
-                    ).numbers(0, titles[column])
-            block = values[self._first_rows[k] : self._first_rows[k + 1]]
-            block[:] = found[codes].reshape(len(indices), -1).T
+            first, stop = self._first_rows[k : k + 2]
+            found = to_floats(cells, mark, titles, self.place, first)
+            values[first:stop] = found.reshape(len(indices), -1).T
         return values[: self._first_rows[-1]]
 
     def _mark(self, indices: list[int]) -> str:
         """The excerpt's, if it shows one. Otherwise every cell of these columns has a say."""
         excerpt = self._excerpt
-        if excerpt.decimal or any(numbers.shown_mark(c) for row in excerpt.rows for c in row):
-            return excerpt.mark
-        witnesses: dict[object, int] = {}
+        shown = (numbers.shown_mark(cell) for row in excerpt.rows for cell in row)
+        if mark := excerpt.decimal or next(filter(None, shown), None):
+            return mark if mark == "." and excerpt.delimiter == "," else excerpt.mark
+        witnesses: list[dict[object, int]] = [{} for _ in indices]
         for k, cells in enumerate(self.texts(*indices)):
-            distinct = cells.unique()
-            for form in _WITNESSES:
-                for cell in distinct.filter(pc.match_substring_regex(distinct, form))[:1]:
-                    row = cells.index(cell).as_py() % len(self._lines[k])
-                    witnesses.setdefault(cell.as_py(), self._first_rows[k] + row)
+            rows = len(self._lines[k])
+            for j, own in enumerate(witnesses):
+                distinct = (column := cells.slice(j * rows, rows)).unique()
+                for form in _WITNESSES:
+                    for cell in distinct.filter(pc.match_substring_regex(distinct, form))[:1]:
+                        own.setdefault(
+                            cell.as_py(), self._first_rows[k] + column.index(cell).as_py()
+                        )
         key = f"{excerpt.key}.decimal"
-        return numbers.decimal_mark([witnesses], self.place, excerpt.delimiter, key)
+        return numbers.decimal_mark(witnesses, self.place, excerpt.delimiter, key)
 
     def _blocks(self, positions: list[int]) -> Iterator[_Block]:
         first, last, line = self._excerpt.lines[0], self._excerpt.lines[-1], 1
-        for text in text_blocks(self._path, BLOCK_CHARACTERS):
+        for text in map(as_western, raw_blocks(self._path, BLOCK_CHARACTERS)):
             lines = range(line, line + text.count("\n") + (not text.endswith("\n")))
             line = lines.stop
             if lines.start < first or lines.stop > last + 1:

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from grid import limits
 from grid.errors import InputError, suggestion
 from grid.sheets import numbers
 from grid.sheets.delimiters import NONE, find_delimiter
-from grid.sheets.text import decode, read_bytes
+from grid.sheets.text import Decoded, decode, read_bytes
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls")
 PICKLES = (".p", ".pkl", ".pickle")
@@ -48,6 +49,13 @@ class Sheet:
     doubt: str = ""
     """What had to be guessed of the encoding."""
     is_garbled: bool = False
+    covered: Collection[int] = ()
+    """The lines that an excerpt covers, the empty ones too."""
+
+    def is_cut(self, row: int) -> bool:
+        """Whether an excerpt leaves lines out between this row and the one above."""
+        between = range(*self.lines[row - 1 : row + 1]) if 0 < row < len(self.lines) else ()
+        return bool(self.covered) and any(line not in self.covered for line in between)
 
     def place(self, row: int) -> str:
         return f"{self.name}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
@@ -77,14 +85,14 @@ class Sheet:
             try:
                 values[cell] = numbers.to_number(cell, mark)
             except ValueError:
-                raise InputError(
-                    f'{self.place(cells.index(cell))}: "{cell}" under {title} is not a number '
-                    f'with the decimal mark "{self.mark}". Correct it, or delete the row.'
-                ) from None
+                raise numbers.no_number(self.place(cells.index(cell)), cell, title, mark) from None
         return np.array([values[cell] for cell in cells])
 
     def matrix(self, indices: list[int], titles: list[str]) -> np.ndarray:
         return np.column_stack([*map(self.numbers, indices, titles)])
+
+    def texts(self, index: int) -> list[pa.Array]:
+        return [pa.array(map(str, self.column(index)), pa.string())]
 
 
 def spilled(place: str) -> InputError:
@@ -103,30 +111,24 @@ def refuse_pickle(path: Path) -> None:
         )
 
 
-def read_csv(path: Path, key: str, decimal: str | None = None, is_table: bool = True) -> Sheet:
-    """Unless ``is_table``, the file may have a single column."""
-    text, doubt, is_garbled = decode(path, limits.TABLE_BYTES)
-    sheet = parse_csv(text, path.name, key, decimal, is_table)
-    return replace(sheet, doubt=doubt, is_garbled=is_garbled)
+def read_csv(path: Path, key: str, decimal: str | None = None) -> Sheet:
+    return parse_csv(decode(path, limits.TABLE_BYTES), path.name, key, decimal)
 
 
 def parse_csv(
-    text: str,
-    name: str,
-    key: str,
-    decimal: str | None,
-    is_table: bool,
-    line_numbers: Sequence[int] | None = None,
+    decoded: Decoded, name: str, key: str, decimal: str | None, line_numbers: Sequence[int] = ()
 ) -> Sheet:
-    """``line_numbers`` are those of the text's lines, where it is an excerpt."""
+    """With ``line_numbers`` it is an excerpt of a profile, which may have a single column."""
+    text, doubt, is_garbled = decoded
     if declared := re.match(r'"?sep=(.)"?.*', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = find_delimiter(text, name, key, "." if is_table else decimal)
+        delimiter = find_delimiter(text, name, key, decimal if line_numbers else ".")
     rows, lines = split_rows(text, name, delimiter, line_numbers or range(1, len(text) + 2))
     if delimiter == NONE:
         _mark_empty_cells(rows)
-    return _tidy(Sheet(name, rows, lines, delimiter, decimal, key))
+    sheet = _tidy(Sheet(name, rows, lines, delimiter, decimal, key))
+    return replace(sheet, doubt=doubt, is_garbled=is_garbled, covered=set(line_numbers))
 
 
 def split_rows(

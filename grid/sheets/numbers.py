@@ -86,6 +86,13 @@ def decimal_mark(
     return next(iter(shown), usual)
 
 
+def no_number(place: str, cell: object, title: str, mark: str) -> InputError:
+    return InputError(
+        f'{place}: "{cell}" under {title} is not a number with the decimal mark "{mark}". '
+        "Correct it, or delete the row."
+    )
+
+
 def to_number(cell: object, mark: str) -> float:
     """NaN for a missing value; ValueError for anything else that is not a finite number."""
     if is_missing(cell):

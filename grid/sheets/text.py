@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -67,7 +67,11 @@ def read_text(path: Path) -> str:
 
 def decode(path: Path, limit: int) -> Decoded:
     """UTF-8, UTF-16 or UTF-32 with or without a mark, or else Windows-1252; lines end in \\n."""
-    text = "".join(_blocks(path, limit, -1))
+    return settle_strays("".join(raw_blocks(path, -1, limit)), path)
+
+
+def settle_strays(text: str, path: Path, line_numbers: Sequence[int] = ()) -> Decoded:
+    """``line_numbers`` are those of the text's lines, where it is an excerpt."""
     if not (stray := _STRAY.search(text)):
         return Decoded(text)
     line = text.count("\n", 0, stray.start())
@@ -82,8 +86,9 @@ def decode(path: Path, limit: int) -> Decoded:
             raise _not_text(path) from None
     shown = text.split("\n", line + 1)[line]
     first = next(k for k, char in enumerate(shown) if not char.isascii())
+    number = line_numbers[line] if line_numbers else line + 1
     doubt = (
-        f"{path.name} {found}. With Windows-1252 as the encoding, line {line + 1} reads "
+        f"{path.name} {found}. With Windows-1252 as the encoding, line {number} reads "
         f'"{shown[max(first - 20, 0) : first + 30]}". If that is wrong, save the file as UTF-8.'
     )
     # Western words have an accent here and there; other scripts have nothing else.
@@ -91,14 +96,12 @@ def decode(path: Path, limit: int) -> Decoded:
     return Decoded(text, doubt, in_utf8 < strays < 2 * in_rows)
 
 
-def text_blocks(path: Path, size: int) -> Iterator[str]:
-    """The text in pieces of whole lines, of about ``size`` characters each."""
-    for block in _blocks(path, None, size):
-        has_strays = not block.isascii() and _STRAY.search(block)
-        yield block.translate(_STRAY_AS_WESTERN) if has_strays else block
+def as_western(text: str) -> str:
+    return text.translate(_STRAY_AS_WESTERN) if not text.isascii() and _STRAY.search(text) else text
 
 
-def _blocks(path: Path, limit: int | None, size: int) -> Iterator[str]:
+def raw_blocks(path: Path, size: int, limit: int | None = None) -> Iterator[str]:
+    """Whole lines, about ``size`` characters at a time. Bytes that are not UTF-8 stay strays."""
     with opened(path, limit) as file:
         encoding = _encoding(file.read(_HEAD_BYTES))
         file.seek(0)

@@ -3,9 +3,8 @@ import pytest
 from grid.sheets import blocks
 
 
-@pytest.fixture(params=["whole", "by blocks"])
+@pytest.fixture(params=["one block", "many blocks"])
 def short_and_long(request, monkeypatch):
-    """Every file is read both as a short one and as a long one."""
-    if request.param == "by blocks":
-        monkeypatch.setattr(blocks, "LONG_BYTES", 0)
+    """Every file is also read with its lines in blocks of their own."""
+    if request.param == "many blocks":
         monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 30)

@@ -11,7 +11,7 @@ from cosim.scenario.profile_keys import Profile
 from grid import limits
 from grid.errors import InputError
 from grid.profiles.reader import read_profile
-from grid.sheets import blocks
+from grid.sheets import blocks, excerpt
 from tests.helpers import close, sce42
 
 
@@ -410,13 +410,29 @@ def test_other_layouts_are_named_as_the_cause(read, text, layout, keys):
 
 @pytest.mark.parametrize(("delimiter", "cell"), [("\t", "1.500"), (",", "1.500"), (";", "1,500")])
 def test_thousands_among_whole_numbers_stop(read, monkeypatch, delimiter, cell):
-    monkeypatch.setattr(blocks, "END_LINES", 2)
-    monkeypatch.setattr(blocks, "_SAMPLE_CHARACTERS", 0)
+    for name, size in {"END_CHARACTERS": 0, "END_LINES": 2, "SPREAD_LINES": 1}.items():
+        monkeypatch.setattr(excerpt, name, size)
     values = [800] * 6 + ["?"] + [900] * 6
     text = series("W", values).replace(",", delimiter).replace("?", cell)
     assert f'line 8: "{cell}" could be a decimal or thousands' in refusal(read, text)
     other = "," if "." in cell else "."
     close(read(text, decimal=other).profile.values.max(), 0.0015, 1e-15)
+
+
+AROUND = {
+    "a long table above": ("Day,Peak,Mean\n" + "June,1,2\n" * 4000 + "\n", ""),
+    "a long table below": ("", "\nDay,Peak,Mean\n" + "June,1,2\n" * 4000),
+    "empty rows under the totals": ("", "Total,1\n" + ",\n" * 30_000),
+}
+
+
+@pytest.mark.parametrize("around", AROUND)
+def test_a_table_is_read_whole_though_its_ends_lie_deep_in_the_file(tmp_path, around):
+    above, below = AROUND[around]
+    values = np.arange(5000) % 7
+    (tmp_path / "a.csv").write_text(above + series('"Power\n(kW)"', values) + below)
+    profile = read_profile(Profile(file=tmp_path / "a.csv"), "pv", []).profile
+    close(1e3 * profile.values[:, 0], values, 1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -449,7 +465,7 @@ def test_a_long_file_takes_little_memory_a_row(three_days, monkeypatch):
 
 def test_the_refusal_comes_before_the_memory_is_spent(three_days, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 20_000)
-    monkeypatch.setattr(blocks, "_SAMPLE_CHARACTERS", 30)
+    monkeypatch.setattr(excerpt, "_LARGEST_STRIDE", 10_000)
     monkeypatch.setattr(limits, "PROFILE_NUMBERS", 400_000)
     options, values = three_days
 
