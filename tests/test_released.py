@@ -1,6 +1,8 @@
-"""A program and a folder of the first release. Never change these tests to make them pass."""
+"""Programs, folders and a design of the releases. Never change these tests to make them pass."""
 
 import json
+import runpy
+import shutil
 
 import mosaik
 import numpy as np
@@ -112,3 +114,52 @@ def test_the_first_releases_figures_stay():
     numbers = {key: value for key, value in first.items() if isinstance(value, float)}
     now = cosim.analyze(DATA / "result_v1").summary
     assert {key: now[key] for key in numbers} == pytest.approx(numbers, rel=1e-7)
+
+
+SECOND = DATA / "release_2"
+
+
+def assert_same(now, then, place=""):
+    """All that was there then is there now, and numbers keep seven digits."""
+    if isinstance(then, dict):
+        for key in then:
+            assert_same(now[key], then[key], f"{place}/{key}")
+    elif isinstance(then, list):
+        for own, other in zip(now, then, strict=True):
+            assert_same(own, other, place)
+    else:
+        assert now == (pytest.approx(then, 1e-7, 1e-9) if type(then) is float else then), place
+
+
+def test_the_second_releases_program_gives_its_figures():
+    assert {"Design", "design"} <= set(cosim.__all__) and "Setpoint" in agents.__all__
+    figures = runpy.run_path(str(SECOND / "program.py"))["figures"]
+    assert_same(figures(), json.loads((SECOND / "figures.json").read_text("utf-8")))
+
+
+def test_the_second_releases_folder_opens_and_runs_again(cli):
+    saved, again = cosim.load(SECOND / "result"), cosim.run(SECOND / "result")
+    then = json.loads((SECOND / "result/summary.json").read_text("utf-8"))
+    for name in then["traces"]:
+        close(getattr(again, name), np.asarray(getattr(saved, name)), 1e-7)
+    del then["prediction"]["scenario"]  # the file's name
+    for part in ("status", "with_control", "without_control", "prediction"):
+        assert_same(saved.summary[part], then[part])
+        assert_same(again.summary[part], then[part])
+    assert set(saved.inverters) <= set(again.inverters)
+    assert cli("report", SECOND / "result", "--out", "page.html", "--csv", "csv")[0] == 0
+    assert cli("report", SECOND / "result", DATA / "result_v1", "--out", "both.html")[0] == 0
+
+
+def test_the_second_releases_design_runs_and_can_be_replaced(tmp_path):
+    then = json.loads((SECOND / "design/design.json").read_text("utf-8"))
+    designed = then["comparison"]["fitted"]["designed"]
+    run = cosim.run(SECOND / "design").summary
+    assert_same(run["prediction"], {key: then[key] for key in ("verdict", "loop_gain")})
+    keys = ("time_outside_limits_s", "reactive_energy_mvarh", "curtailed_mwh", "losses_mwh")
+    assert_same(run["with_control"], {key: designed[key] for key in keys})
+    from_file = {"control.settings_file": SECOND / "design/der_settings/pv_farm.csv"}
+    assert cosim.run(SECOND / "study.toml", overrides=from_file).summary["complete"]
+    shutil.copytree(SECOND / "design", tmp_path / "design")
+    again = cosim.design(SECOND / "study.toml", tmp_path / "design", uniform=True, overwrite=True)
+    assert set(then) <= set(again.summary)
