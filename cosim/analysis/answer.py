@@ -7,9 +7,9 @@ import numpy as np
 
 from cosim.analysis.advice import Advice, Adviser
 from cosim.analysis.case import Case
-from cosim.analysis.devices import conflicts
 from cosim.analysis.limits import limits_of
 from cosim.analysis.prediction import Prediction
+from cosim.analysis.regulator_conflicts import conflicts
 from cosim.analysis.settling_steps import steps_to_settle
 from cosim.analysis.stability import verdict_of
 from cosim.analysis.trial import Trial, has_plug_ins, trial_of

@@ -1,4 +1,4 @@
-"""A moment and the laws in force at it: where all rests, and how strongly the loop answers."""
+"""How strongly the loop answers at an operating point, and on the way there."""
 
 import contextlib
 import copy
@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.channels import Channels, Coupling
+from cosim.analysis.channels import Channels, Coupling, channels_of
 from cosim.analysis.conditions import Product, dominant_mode
 from cosim.analysis.criterion import field_gain
-from cosim.analysis.devices import rest_together
 from cosim.analysis.laws import Law
 from cosim.analysis.moments import Moment
+from cosim.analysis.operating_point import OperatingPoint
 from cosim.analysis.reach import Effects, Reach, effects_of, floor_pu, reach_of
 from cosim.analysis.saturation import ends_saturated
 from cosim.analysis.tangent_loop import RUN_DOUBT, TangentLoop
@@ -26,14 +26,6 @@ _NUDGE = 1e-7
 _ROUNDING = 1e-6
 
 
-class Start(NamedTuple):
-    """Where q and the controls stand as a moment begins, and the controls without q."""
-
-    q: np.ndarray | None = None
-    positions: np.ndarray | None = None
-    bare_positions: np.ndarray | None = None
-
-
 class LocalGain(NamedTuple):
     """At the equilibrium. Above 1, the loop's tangent has a mode that grows."""
 
@@ -43,44 +35,17 @@ class LocalGain(NamedTuple):
     shares: np.ndarray
 
 
-class Case:
-    """Raises `PowerFlowError` if it has no solution.
-
-    Inverters in ``ever_able`` count as able to act even without headroom, since they have some at a
-    tick that is not examined.
-    """
+class Case(OperatingPoint):
+    """Raises `PowerFlowError` if it has no solution."""
 
     _holding: "weakref.ref[Case] | None" = None
     """Of a large fleet's cases, only one keeps its matrices."""
     _source: "Case | None" = None
     """The case whose matrices it shares."""
 
-    def __init__(
-        self,
-        moment: Moment,
-        laws: list[Law],
-        start: Start | None = None,
-        ever_able: np.ndarray | bool = False,
-    ) -> None:
-        self.moment, self.laws, self.start = moment, moment.laws(laws, ever_able), start or Start()
-        before, positions, bare_positions = self.start
-        self._zero = zero = np.zeros(len(laws))
-        self.before = zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
-        if bare_positions is not None:
-            moment.move_to(bare_positions)
-        moment.rest_controls(zero)
-        self.bare_positions = moment.positions
-        self.service_v_uncontrolled = moment.service_v(zero)
-        self.v_uncontrolled = moment.voltage(zero)
-        if positions is not None:
-            moment.move_to(positions)
-        self.rest = rest_together(self.laws, moment)
-        self.powers, self.positions = self.rest.powers, moment.positions
-        self.q = self.powers.imag
-        self.service_v = moment.service_v(self.powers)
-        self.v = moment.voltage(self.powers)
-        self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
-        self.floor_pu = floor_pu(self.service_v, self.service_v_uncontrolled)
+    @property
+    def floor_pu(self) -> float:
+        return floor_pu(self.service_v, self.service_v_uncontrolled)
 
     def under(self, laws: list[Law], model: str | None = None) -> "Case":
         """The same moment with other laws."""
@@ -126,7 +91,7 @@ class Case:
         """Every one that can act, at its steepest."""
         of_q, of_p, watt_slopes = self.effects
         slopes = self.laws.worst_slopes * ~self.spent if q_slopes is None else q_slopes
-        return self.laws.channels(slopes, of_q, watt_slopes, of_p)
+        return channels_of(self.laws, slopes, of_q, watt_slopes, of_p)
 
     @property
     def coupling(self) -> Coupling:
@@ -148,12 +113,12 @@ class Case:
             vars(holder).pop("_coupling", None)
 
     def _largest(self, unit: complex) -> np.ndarray:
-        moment, lowest = self.moment, self.reach.q_low
+        moment, lowest, zero = self.moment, self.reach.q_low, np.zeros(len(self.q))
         largest = moment.sensitivity(self.powers, unit)
-        for q in (self._zero, lowest):
+        for q in (zero, lowest):
             with contextlib.suppress(PowerFlowError):  # at the brink, a solution depends on the way
                 largest = moment.sensitivity(q, unit, largest)
-        for q in (lowest, self._zero) if moment.regulation else ():
+        for q in (lowest, zero) if moment.regulation else ():
             with contextlib.suppress(PowerFlowError):
                 moment.rest_controls(q)
                 largest = moment.sensitivity(q, unit, largest)
@@ -189,7 +154,7 @@ class Case:
         ]
         p_slopes = np.minimum(sides[0] - sides[1], sides[1] - sides[2]) / _NUDGE
         of_p = (self.powers - laws.delivered(wanted, bound - nudge)) / nudge
-        return laws.channels(q_slopes, 1j + of_q.round(6), p_slopes, of_p.round(6))
+        return channels_of(laws, q_slopes, 1j + of_q.round(6), p_slopes, of_p.round(6))
 
     def _local_product(self, channels: Channels) -> Product:
         moment, count = self.moment, len(self.q)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.analysis.conditions import DENSE_UP_TO, Product, damped_slopes, times
+from cosim.analysis.laws import Laws
 
 
 class Channels(NamedTuple):
@@ -53,6 +54,31 @@ class Channels(NamedTuple):
         """Whether they act at once and see each other's last answer, as the paper has it."""
         own = self.on_common_tick()
         return bool((own.period == 1).all() and not own.delay.any())
+
+
+def channels_of(
+    laws: Laws,
+    q_slopes: np.ndarray,
+    q_effect: np.ndarray,
+    p_slopes: np.ndarray,
+    p_effect: np.ndarray,
+) -> Channels:
+    """Those that have a slope. All four run over the inverters."""
+    count, watt_gammas = len(laws.each), [law.watt_gamma for law in laws.each]
+    every = Channels(
+        np.tile(np.arange(count), 2),
+        np.repeat([False, True], count),
+        np.r_[q_slopes, p_slopes],
+        np.r_[laws.steps(q_slopes), watt_gammas],
+        np.r_[q_effect, p_effect],
+        *np.tile(np.transpose([law.timing for law in laws.each]), 2),
+    )
+    return every.only(every.slope > 0)
+
+
+def weights_of(laws: Laws) -> np.ndarray:
+    slopes = laws.worst_slopes
+    return np.where(laws.can_act, damped_slopes(slopes, laws.steps(slopes)), 0.0)
 
 
 @dataclass

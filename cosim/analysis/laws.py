@@ -11,8 +11,6 @@ import numpy as np
 from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
 from agents.ieee1547 import HIGHEST_V_REF_PU, LOWEST_V_REF_PU
 from agents.registry import describe, find_agent
-from cosim.analysis.channels import Channels
-from cosim.analysis.conditions import damped_slopes
 from cosim.errors import inverter_fault
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
@@ -203,21 +201,6 @@ class Laws:
         d2 = self.of_kind("d2") & (d2_slopes > 0)
         return np.divide(self.gammas, d2_slopes, self.gammas.copy(), where=d2)
 
-    def channels(
-        self, q_slopes: np.ndarray, q_effect: np.ndarray, p_slopes: np.ndarray, p_effect: np.ndarray
-    ) -> Channels:
-        """Those that have a slope. All four run over the inverters."""
-        count, watt_gammas = len(self.each), [law.watt_gamma for law in self.each]
-        every = Channels(
-            np.tile(np.arange(count), 2),
-            np.repeat([False, True], count),
-            np.r_[q_slopes, p_slopes],
-            np.r_[self.steps(q_slopes), watt_gammas],
-            np.r_[q_effect, p_effect],
-            *np.tile(np.transpose([law.timing for law in self.each]), 2),
-        )
-        return every.only(every.slope > 0)
-
     @property
     def worst_slopes(self) -> np.ndarray:
         """Of every inverter that can act, whether or not it does at rest."""
@@ -225,7 +208,3 @@ class Laws:
         return (
             np.where(d2, self.least_slopes, self.slopes) if d2.any() else self.slopes
         ) * self.can_act
-
-    def weights(self) -> np.ndarray:
-        slopes = self.worst_slopes
-        return np.where(self.can_act, damped_slopes(slopes, self.steps(slopes)), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.analysis import tuning
 from cosim.analysis.advice import response_time_s
 from cosim.analysis.case import Case
-from cosim.analysis.channels import Coupling
+from cosim.analysis.channels import Coupling, channels_of
 from cosim.analysis.conditions import in_parts
 from grid.errors import PowerFlowError
 
@@ -24,7 +24,7 @@ def limits_of(cases: Sequence[Case], case: Case, steps: tuning.Steps) -> dict[st
     Case.drop_matrices()
     x = Coupling(case.moment.x, None, study.feeder.balanced)
     acting, ones = laws.can_act & (laws.slopes > 0), np.ones(len(case.q))
-    on_x = laws.channels(laws.slopes * acting, 1j * ones, 0 * ones, ones)
+    on_x = channels_of(laws, laws.slopes * acting, 1j * ones, 0 * ones, ones)
     is_1547 = laws.of_kind("ieee1547") & acting
     period_s = max(inverter.plan.nameplate.period_s for inverter in study.inverters)
     by_step = {

@@ -1,11 +1,10 @@
-"""The grid frozen at one tick, and the ticks of a run that are worth freezing."""
+"""The grid frozen at one tick."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from cosim.analysis.conditions import dominant_mode
 from cosim.analysis.laws import Law, Laws
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
@@ -14,11 +13,6 @@ from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
 from grid.flow.solver import AcFlow
-
-EXTRA_TICKS = 4
-"""At most, for inverters that have no headroom at the ticks chosen first."""
-_HUGE, _TINY, _LEAST_PU = 1e9, 1e-9, 0.1
-"""They keep the screening finite."""
 
 
 class Moment:
@@ -113,7 +107,7 @@ class Moment:
 
     @property
     def x_without_load(self) -> np.ndarray:
-        return _screening_model(self.study, self.stage)[0]
+        return screening_model(self.study, self.stage)[0]
 
     @cached_property
     def is_tree(self) -> bool:
@@ -137,50 +131,7 @@ class Moment:
         return matrix
 
 
-def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The ticks of a stage to solve in full, and which inverters have headroom at any tick.
-
-    Every sample of the profiles is screened on the linear model, for the highest loop gain and
-    the lowest and highest voltage. Sensitivities grow as 1/v, and an inverter without headroom
-    drops out of the critical mode; those left out so far get a tick of their own.
-    """
-    if not study.varying:
-        return [stage.start], np.zeros(len(weights), bool)
-    timeline = study.timeline
-    count = len(study.inverters)
-    parts = timeline.turning_ticks(stage, study.steps)
-    ticks = np.concatenate(parts)
-    x, rise_of = _screening_model(study, stage)
-    firsts = timeline.terminals.first_of_inverter
-
-    def screen(counted: np.ndarray) -> tuple[list[int], np.ndarray]:
-        shares = dominant_mode(np.minimum(weights, _HUGE) * counted, x)[1] + _TINY * counted
-        shares /= shares.sum()
-        rise = rise_of(shares)
-        by_factor = (timeline.demand(stage) @ rise.conj()).real
-        by_inverter = np.add.reduceat(rise.real, firsts[:-1]) / np.diff(firsts)
-        level, able, ever = [], [], np.zeros(count, bool)
-        for part in parts:
-            factors = timeline.factors(part)
-            p, _, q_min, q_max = timeline.without_control(stage, factors)
-            level.append(1 + factors @ by_factor + p @ by_inverter)
-            able.append((q_max > q_min) @ shares)
-            ever |= (q_max > q_min).any(axis=0)
-        v, acting = np.concatenate(level), np.concatenate(able)
-        picks = [(acting / np.maximum(v, _LEAST_PU)).argmax(), v.argmin(), v.argmax()]
-        return ticks[picks].tolist(), ever
-
-    chosen, ever = screen(np.ones(count, bool))
-    for _ in range(EXTRA_TICKS):
-        idle = timeline.without_control(stage, timeline.factors(np.array(chosen)))
-        seen = (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
-        if not (left_out := ever & ~seen).any():
-            break
-        chosen.append(screen(left_out)[0][0])
-    return sorted(set(chosen)), ever
-
-
-def _screening_model(
+def screening_model(
     study: Study, stage: Stage
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """X; and for weights on the inverters, the rise of their voltage with each terminal's power."""

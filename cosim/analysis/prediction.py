@@ -9,12 +9,14 @@ from agents import D2
 from agents.registry import find_agent
 from cosim.analysis import tuning
 from cosim.analysis.advice import rounded_down
-from cosim.analysis.case import Case, Start
+from cosim.analysis.case import Case
+from cosim.analysis.channels import weights_of
 from cosim.analysis.conditions import gamma3_recommended, loop_gain
 from cosim.analysis.laws import Law, Laws, law_of
-from cosim.analysis.moments import Moment, critical_ticks
+from cosim.analysis.moments import Moment
+from cosim.analysis.operating_point import Start
 from cosim.analysis.stability import Verdict, verdict_of
-from cosim.analysis.stages import critical_stages
+from cosim.analysis.stages import critical_stages, critical_ticks
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
@@ -38,7 +40,7 @@ class Prediction:
         laws_at = cache(lambda tick: [law_of(inverter, tick) for inverter in study.inverters])
         for stage in critical_stages(study, lambda tick: laws_at(study.timeline.last_change(tick))):
             laws = laws_at(study.timeline.last_change(stage.start))
-            weights = _with_all_headroom(study, laws).weights()
+            weights = weights_of(_with_all_headroom(study, laws))
             ticks, ever_able = critical_ticks(study, stage, weights)
             start = self._start(stage, cases[-1] if cases else None)
             moments = [Moment(study, tick) for tick in ticks]

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from agents import Droop
 from cosim.analysis.case import Case
-from cosim.analysis.channels import Channels, Coupling
+from cosim.analysis.channels import Channels, Coupling, channels_of
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended
 from cosim.analysis.criterion import field_gain
 from cosim.analysis.laws import Law
@@ -117,7 +117,7 @@ def automatic(case: Case, steps: Steps) -> np.ndarray:
 def droop_gain(case: Case, coupling: Coupling, effect: np.ndarray | complex = 1j) -> float:
     """Per Mvar/p.u. of a D1 on every inverter, with their clocks and delays."""
     ones = np.ones(len(case.q))
-    channels = case.laws.channels(ones, effect * ones, 0 * ones, ones)
+    channels = channels_of(case.laws, ones, effect * ones, 0 * ones, ones)
     return field_gain(channels._replace(step=ones), coupling)
 
 

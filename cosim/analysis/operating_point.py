@@ -1,0 +1,51 @@
+"""A moment and the laws in force at it, with everything at rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.analysis.devices import rest_together
+from cosim.analysis.laws import Law
+from cosim.analysis.moments import Moment
+
+
+class Start(NamedTuple):
+    """Where q and the controls stand as a moment begins, and the controls without q."""
+
+    q: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    bare_positions: np.ndarray | None = None
+
+
+class OperatingPoint:
+    """Raises `PowerFlowError` if it has no solution.
+
+    Inverters in ``ever_able`` count as able to act even without headroom, since they have some at a
+    tick that is not examined.
+    """
+
+    def __init__(
+        self,
+        moment: Moment,
+        laws: list[Law],
+        start: Start | None = None,
+        ever_able: np.ndarray | bool = False,
+    ) -> None:
+        self.moment, self.laws, self.start = moment, moment.laws(laws, ever_able), start or Start()
+        before, positions, bare_positions = self.start
+        zero = np.zeros(len(laws))
+        self.before = zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
+        if bare_positions is not None:
+            moment.move_to(bare_positions)
+        moment.rest_controls(zero)
+        self.bare_positions = moment.positions
+        self.service_v_uncontrolled = moment.service_v(zero)
+        self.v_uncontrolled = moment.voltage(zero)
+        if positions is not None:
+            moment.move_to(positions)
+        self.rest = rest_together(self.laws, moment)
+        self.powers, self.positions = self.rest.powers, moment.positions
+        self.q = self.powers.imag
+        self.service_v = moment.service_v(self.powers)
+        self.v = moment.voltage(self.powers)
+        self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
