@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from agents.d2 import subgradient
 from cosim.analysis.conditions import gamma3_limit, loop_gain
-from cosim.analysis.equilibrium import equilibrium
-from cosim.analysis.laws import Laws, law_of
-from cosim.analysis.moments import Moment
-from cosim.analysis.optimum import optimum
+from cosim.equilibrium.laws import Laws, law_of
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.newton import equilibrium
+from cosim.equilibrium.optimum import optimum
 from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike, read_draft
 from cosim.study.prepare import prepare

@@ -12,12 +12,12 @@ import numpy as np
 from cosim.analysis.channels import Channels, Coupling, channels_of
 from cosim.analysis.conditions import Product, dominant_mode
 from cosim.analysis.criterion import field_gain
-from cosim.analysis.laws import Law
-from cosim.analysis.moments import Moment
-from cosim.analysis.operating_point import OperatingPoint
 from cosim.analysis.reach import Effects, Reach, effects_of, floor_pu, reach_of
 from cosim.analysis.saturation import ends_saturated
 from cosim.analysis.tangent_loop import RUN_DOUBT, TangentLoop
+from cosim.equilibrium.laws import Law
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.operating_point import OperatingPoint
 from grid.errors import PowerFlowError
 from grid.flow.sensitivity import DOUBLE_UP_TO
 

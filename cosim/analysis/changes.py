@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from cosim.analysis.laws import Law, law_of
+from cosim.equilibrium.laws import Law, law_of
 from cosim.study.fleet import Inverter
 from cosim.study.plan import AgentSpec
 from cosim.study.prepare import Study

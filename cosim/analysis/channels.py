@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.analysis.conditions import DENSE_UP_TO, Product, damped_slopes, times
-from cosim.analysis.laws import Laws
+from cosim.equilibrium.laws import Laws
 
 
 class Channels(NamedTuple):

@@ -12,11 +12,11 @@ from cosim.analysis.advice import rounded_down
 from cosim.analysis.case import Case
 from cosim.analysis.channels import weights_of
 from cosim.analysis.conditions import gamma3_recommended, loop_gain
-from cosim.analysis.laws import Law, Laws, law_of
-from cosim.analysis.moments import Moment
-from cosim.analysis.operating_point import Start
 from cosim.analysis.stability import Verdict, verdict_of
 from cosim.analysis.stages import critical_stages, critical_ticks
+from cosim.equilibrium.laws import Law, Laws, law_of
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.operating_point import Start
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.events import Stage
 from cosim.study.prepare import Study

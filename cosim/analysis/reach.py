@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.analysis.laws import Laws
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.laws import Laws
+from cosim.equilibrium.moment import Moment
 from grid.errors import PowerFlowError
 
 CONTINUOUS_OPERATION_PU = 0.88

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cosim.analysis.devices import Rest
-from cosim.analysis.equilibrium import newton_step
-from cosim.analysis.laws import Laws
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.laws import Laws
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.newton import newton_step
+from cosim.equilibrium.with_regulators import Rest
 from grid.errors import listing
 from grid.model.controls import Regulator
 

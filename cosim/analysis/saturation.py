@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.analysis.channels import Coupling
 from cosim.analysis.conditions import in_parts
-from cosim.analysis.laws import Laws
+from cosim.equilibrium.laws import Laws
 
 NARROWINGS = 8
 

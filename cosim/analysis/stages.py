@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim.analysis.channels import weights_of
 from cosim.analysis.conditions import dominant_mode
-from cosim.analysis.laws import Law
-from cosim.analysis.moments import Moment, screening_model
+from cosim.equilibrium.laws import Law
+from cosim.equilibrium.moment import Moment, screening_model
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError

@@ -13,8 +13,8 @@ from cosim.analysis.case import Case
 from cosim.analysis.channels import Channels, Coupling, channels_of
 from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended
 from cosim.analysis.criterion import field_gain
-from cosim.analysis.laws import Law
 from cosim.analysis.stability import verdict_of
+from cosim.equilibrium.laws import Law
 from cosim.study.prepare import Study
 
 LIMIT_PASSES, LIMIT_SHARE = 2, 1e-3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from cosim.designing.model import Model
+from cosim.equilibrium.linearised import Model
 from cosim.scenario.model import Limits
 
 EXCESS_PRICE = 1e5

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.designing.anchors import Anchors, joined
 from cosim.designing.holding_out import Split
-from cosim.designing.sampling import excess_pu
+from cosim.equilibrium.sampling import excess_pu
+from cosim.equilibrium.snapshots import Anchors, joined
 from cosim.recording.voltages import ROUNDING_PU
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved

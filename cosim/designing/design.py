@@ -18,9 +18,9 @@ from cosim.designing.curves import CATEGORY_B, bounds_of
 from cosim.designing.holding_out import later_start, split_of
 from cosim.designing.remedies import remedies
 from cosim.designing.rewriting import to_run_here
-from cosim.designing.sampling import excess_pu
 from cosim.designing.search import Brief, Search
 from cosim.designing.settings_table import busy_at_nominal, settings_table
+from cosim.equilibrium.sampling import excess_pu
 from cosim.errors import RunError, ScenarioError
 from cosim.reporting.design_text import design_text
 from cosim.reporting.progress import progress_of_phases

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from cosim.designing.curves import UNITS, Curves
-from cosim.designing.model import Model
+from cosim.equilibrium.linearised import Model
 
 CURTAILMENT_WEIGHT = 5.0
 """A curtailed MWh costs this many times as much as a Mvarh, or as a MWh of losses."""

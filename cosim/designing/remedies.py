@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from cosim.analysis.moments import Moment
 from cosim.designing.bound import Bound, least_q
+from cosim.equilibrium.moment import Moment
 from cosim.study.prepare import Study
 
 RATINGS = (1.25, 1.5, 2, 3, 5)

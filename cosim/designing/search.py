@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from cosim.analysis.laws import law_of
 from cosim.analysis.prediction import Prediction
-from cosim.designing.anchors import Anchors, at_rest, joined
 from cosim.designing.candidates import HIGHEST_GAIN, USUAL_TIME_S, Candidate, settle_response_time
 from cosim.designing.confirming import Confirmation
 from cosim.designing.curves import CATEGORY_B, RAMPS, Curves, bounds_of
 from cosim.designing.fitting import FIRST_PRICE, Fit, Fitter, Goal
 from cosim.designing.holding import holding_curves
 from cosim.designing.holding_out import Split
-from cosim.designing.model import Fleet, Model
 from cosim.designing.rewriting import to_run_here, with_settings
-from cosim.designing.sampling import Sample, by_stage, draw_moments
-from cosim.designing.tangent import Tangent
+from cosim.equilibrium.laws import law_of
+from cosim.equilibrium.linearised import Fleet, Model
+from cosim.equilibrium.sampling import Sample, by_stage, draw_moments
+from cosim.equilibrium.sensitivities import Tangent
+from cosim.equilibrium.snapshots import Anchors, at_rest, joined
 from cosim.errors import RunError
 from cosim.scenario.loading import Draft
 from cosim.study.prepare import Study, prepare

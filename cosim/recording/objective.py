@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from cosim.analysis.laws import Law, law_of
+from cosim.equilibrium.laws import Law, law_of
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from cosim.tick.block import Sample

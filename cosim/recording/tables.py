@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.analysis.laws import Law, law_of
+from cosim.equilibrium.laws import Law, law_of
 from cosim.errors import RunError
 from cosim.recording.statistics import Statistics
 from cosim.recording.voltages import VoltageTally

@@ -12,12 +12,12 @@ from opender import DERCommonFileFormat
 
 import cosim
 from benchmarks.opendss_peer import compiled, largest_gap, node_voltages
-from cosim.analysis.laws import law_of
-from cosim.designing.anchors import at_rest
 from cosim.designing.curves import CATEGORY_B, Curves
-from cosim.designing.model import Fleet, Model
 from cosim.designing.settings_table import settings_table
-from cosim.designing.tangent import Tangent
+from cosim.equilibrium.laws import law_of
+from cosim.equilibrium.linearised import Fleet, Model
+from cosim.equilibrium.sensitivities import Tangent
+from cosim.equilibrium.snapshots import at_rest
 from cosim.study.prepare import prepare
 from grid.profiles.reader import read_profile
 from tests.helpers import ROOT, close, sce42

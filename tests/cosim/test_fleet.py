@@ -171,7 +171,7 @@ def test_the_analysis_finds_where_an_unbalanced_run_ends(seed, tmp_path):
 
 
 def test_sensitivities_between_phases_are_opendsss_finite_differences(tmp_path):
-    from cosim.analysis.moments import Moment
+    from cosim.equilibrium.moment import Moment
     from cosim.study.prepare import prepare
 
     master = script(tmp_path, "edit load.shop model=4")

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.moment import Moment
 from cosim.study.prepare import Study
 from grid.flow.readings import Readings
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cosim.analysis.laws import Law, Laws
+from cosim.equilibrium.laws import Law, Laws
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.controls.regulation import Regulation

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.designing.sampling import by_stage
+from cosim.equilibrium.sampling import by_stage
 from cosim.study.prepare import Study
 from grid.controls.regulation import Regulation
 from grid.errors import PowerFlowError

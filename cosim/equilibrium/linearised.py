@@ -1,14 +1,13 @@
 """The fleet at rest on the tangent, at many moments at once, and how that moves with its curves."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from cosim.analysis.laws import Law
-from cosim.designing.anchors import Anchors
-from cosim.designing.curves import Curves
-from cosim.designing.sampling import by_stage
-from cosim.designing.tangent import Tangent
+from cosim.equilibrium.laws import Law
+from cosim.equilibrium.sampling import by_stage
+from cosim.equilibrium.sensitivities import Tangent
+from cosim.equilibrium.snapshots import Anchors
 from cosim.study.prepare import Study
 from grid.model.capability import STANDARD_Q
 
@@ -19,6 +18,19 @@ WORST_GAUGES, MOST_GAUGES = 3, 250
 """Of each moment and side, that are watched; and of all."""
 TABLE_PU = np.linspace(0.75, 1.25, 1001)
 """Where the curves that stay as they are get looked up."""
+
+
+class Curves(Protocol):
+    """Those of the free inverters. ``v`` has a row for each moment."""
+
+    def at(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """q over the rating, and how steeply it falls."""
+
+    def gradient(self, v: np.ndarray, weights: np.ndarray) -> Self:
+        """Of Σ weights · q, in each number that shapes them."""
+
+
+C = TypeVar("C", bound=Curves)
 
 
 class Fleet(NamedTuple):
@@ -134,7 +146,7 @@ class Model:
             pace[rows] = np.where(helps, np.minimum(2 * pace[rows], 1), pace[rows] / 2)
         return own
 
-    def gradient(self, curves: Curves, rest: Rest, by_q: np.ndarray) -> Curves:
+    def gradient(self, curves: C, rest: Rest, by_q: np.ndarray) -> C:
         """Of a cost whose gradient in q is ``by_q``. With D the slopes, dq = (I + D S)⁻¹ ∂f."""
         (causes, effects), slope, fleet = self.tangent.modes, rest.slope, self.fleet
         inverse, adjoint = np.linalg.inv(self._cores(slope)), np.zeros_like(by_q)

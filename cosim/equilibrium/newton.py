@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from cosim.analysis.laws import Laws
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.laws import Laws
+from cosim.equilibrium.moment import Moment
 from grid.errors import PowerFlowError
 
 EXACT_PU = 1e-12

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from cosim.analysis.laws import Laws
+from cosim.equilibrium.laws import Laws
 
 _POLISHING_STEPS = 30
 

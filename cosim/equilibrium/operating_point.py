@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.devices import rest_together
-from cosim.analysis.laws import Law
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.laws import Law
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.with_regulators import rest_together
 
 
 class Start(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.equilibrium import equilibrium
-from cosim.analysis.laws import Laws
-from cosim.analysis.moments import Moment
+from cosim.equilibrium.laws import Laws
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.newton import equilibrium
 
 
 class Rest(NamedTuple):
