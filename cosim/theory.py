@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.d2 import subgradient
-from cosim.analysis.conditions import gamma3_limit, loop_gain
 from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.newton import equilibrium
 from cosim.equilibrium.optimum import optimum
 from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import ScenarioLike, read_draft
+from cosim.stability.conditions import gamma3_limit, loop_gain
 from cosim.study.prepare import prepare
 from grid.errors import InputError, PowerFlowError
 from grid.flow.linear import LinearFlow, linear_model

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.analysis.advice import Advice, Adviser
-from cosim.analysis.case import Case
-from cosim.analysis.limits import limits_of
+from cosim.advice.against_hunting import Advice, Adviser
+from cosim.advice.against_violations import against_violation
+from cosim.advice.regulator_conflicts import conflicts
+from cosim.advice.safe_limits import limits_of
 from cosim.analysis.prediction import Prediction
-from cosim.analysis.regulator_conflicts import conflicts
 from cosim.analysis.settling_steps import steps_to_settle
-from cosim.analysis.stability import verdict_of
 from cosim.analysis.trial import Trial, has_plug_ins, trial_of
-from cosim.analysis.voltage_advice import against_violation
 from cosim.errors import RunError
 from cosim.results.json_values import json_safe
+from cosim.stability.case import Case
+from cosim.stability.verdict import verdict_of
 from grid.errors import PowerFlowError, listing
 from grid.model.controls import Regulator, start_position
 

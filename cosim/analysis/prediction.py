@@ -7,16 +7,16 @@ import numpy as np
 
 from agents import D2
 from agents.registry import find_agent
-from cosim.analysis import tuning
-from cosim.analysis.advice import rounded_down
-from cosim.analysis.case import Case
-from cosim.analysis.channels import weights_of
-from cosim.analysis.conditions import gamma3_recommended, loop_gain
-from cosim.analysis.stability import Verdict, verdict_of
-from cosim.analysis.stages import critical_stages, critical_ticks
+from cosim.advice import tuning
+from cosim.advice.against_hunting import rounded_down
 from cosim.equilibrium.laws import Law, Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.operating_point import Start
+from cosim.stability.case import Case
+from cosim.stability.channels import weights_of
+from cosim.stability.conditions import gamma3_recommended, loop_gain
+from cosim.stability.verdict import Verdict, verdict_of
+from cosim.stability.worst_moments import critical_stages, critical_ticks
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.events import Stage
 from cosim.study.prepare import Study

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.case import Case
-from cosim.analysis.reach import toward
 from cosim.analysis.rehearsal import Rehearsal, follow_swing
 from cosim.analysis.settling import SETTLED
 from cosim.errors import RunError
+from cosim.stability.case import Case
+from cosim.stability.operating_range import toward
 from cosim.study.plan import REMOTE
 from cosim.study.spells import spells_at
 from cosim.tick.crew import Crew, is_built_in

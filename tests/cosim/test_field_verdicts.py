@@ -10,9 +10,9 @@ import pytest
 import cosim
 from agents import D1, Agent
 from benchmarks.verdict_cases import KINDS, case_of
-from cosim.analysis.channels import Channels, Coupling
-from cosim.analysis.criterion import field_gain, gain_with
-from cosim.analysis.tangent_loop import TangentLoop
+from cosim.stability.channels import Channels, Coupling
+from cosim.stability.circle_criterion import field_gain, gain_with
+from cosim.stability.small_signal import TangentLoop
 from tests.helpers import inverter_processes, sce42
 
 

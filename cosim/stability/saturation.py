@@ -7,9 +7,9 @@ towards. That holds with any delays and clocks, but only while the weather and t
 
 import numpy as np
 
-from cosim.analysis.channels import Coupling
-from cosim.analysis.conditions import in_parts
 from cosim.equilibrium.laws import Laws
+from cosim.stability.channels import Coupling
+from cosim.stability.conditions import in_parts
 
 NARROWINGS = 8
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from agents import Droop
-from cosim.analysis.case import Case
-from cosim.analysis.channels import Channels, Coupling, channels_of
-from cosim.analysis.conditions import dominant_mode, gamma3_limit, gamma3_recommended
-from cosim.analysis.criterion import field_gain
-from cosim.analysis.stability import verdict_of
 from cosim.equilibrium.laws import Law
+from cosim.stability.case import Case
+from cosim.stability.channels import Channels, Coupling, channels_of
+from cosim.stability.circle_criterion import field_gain
+from cosim.stability.conditions import dominant_mode, gamma3_limit, gamma3_recommended
+from cosim.stability.verdict import verdict_of
 from cosim.study.prepare import Study
 
 LIMIT_PASSES, LIMIT_SHARE = 2, 1e-3

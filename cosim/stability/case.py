@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.channels import Channels, Coupling, channels_of
-from cosim.analysis.conditions import Product, dominant_mode
-from cosim.analysis.criterion import field_gain
-from cosim.analysis.reach import Effects, Reach, effects_of, floor_pu, reach_of
-from cosim.analysis.saturation import ends_saturated
-from cosim.analysis.tangent_loop import RUN_DOUBT, TangentLoop
 from cosim.equilibrium.laws import Law
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.operating_point import OperatingPoint
+from cosim.stability.channels import Channels, Coupling, channels_of
+from cosim.stability.circle_criterion import field_gain
+from cosim.stability.conditions import Product, dominant_mode
+from cosim.stability.operating_range import Effects, Reach, effects_of, floor_pu, reach_of
+from cosim.stability.saturation import ends_saturated
+from cosim.stability.small_signal import RUN_DOUBT, TangentLoop
 from grid.errors import PowerFlowError
 from grid.flow.sensitivity import DOUBLE_UP_TO
 

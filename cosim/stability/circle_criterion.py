@@ -15,8 +15,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.analysis.channels import Channels, Coupling
-from cosim.analysis.conditions import Product, dominant_mode
+from cosim.stability.channels import Channels, Coupling
+from cosim.stability.conditions import Product, dominant_mode
 
 FREQUENCIES, CLOSER_LOOK = 14, 4
 LANCZOS_STEPS = 32

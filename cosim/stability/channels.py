@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosim.analysis.conditions import DENSE_UP_TO, Product, damped_slopes, times
 from cosim.equilibrium.laws import Laws
+from cosim.stability.conditions import DENSE_UP_TO, Product, damped_slopes, times
 
 
 class Channels(NamedTuple):

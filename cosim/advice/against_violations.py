@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosim.analysis.case import Case
-from cosim.analysis.conditions import in_parts
+from cosim.stability.case import Case
+from cosim.stability.conditions import in_parts
 from grid.errors import PowerFlowError
 
 DESCENT_STEPS = 500

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosim.analysis.channels import weights_of
-from cosim.analysis.conditions import dominant_mode
 from cosim.equilibrium.laws import Law
 from cosim.equilibrium.moment import Moment, screening_model
+from cosim.stability.channels import weights_of
+from cosim.stability.conditions import dominant_mode
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from cosim.analysis.channels import Channels
-from cosim.analysis.conditions import Product
+from cosim.stability.channels import Channels
+from cosim.stability.conditions import Product
 
 WRITTEN_OUT_UP_TO = 150
 """States, and ticks of the clocks' common period. A larger loop is run from a random state."""

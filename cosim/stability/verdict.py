@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import Observation, Setpoint
-from cosim.analysis.case import Case
+from cosim.stability.case import Case
 from cosim.study.agent_keys import with_gamma
 from grid.errors import PowerFlowError, listing
 

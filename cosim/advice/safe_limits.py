@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.analysis import tuning
-from cosim.analysis.advice import response_time_s
-from cosim.analysis.case import Case
-from cosim.analysis.channels import Coupling, channels_of
-from cosim.analysis.conditions import in_parts
+from cosim.advice import tuning
+from cosim.advice.against_hunting import response_time_s
+from cosim.stability.case import Case
+from cosim.stability.channels import Coupling, channels_of
+from cosim.stability.conditions import in_parts
 from grid.errors import PowerFlowError
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from agents import Ieee1547
 from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT, VOLT_WATT_TIMES_S, lag_step
-from cosim.analysis.case import Case
-from cosim.analysis.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
-from cosim.analysis.criterion import field_gain
-from cosim.analysis.stability import uncovered, verdict_of
-from cosim.analysis.tuning import AIM, SHORTEST_STEP, Steps, largest_under
+from cosim.advice.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
+from cosim.advice.tuning import AIM, SHORTEST_STEP, Steps, largest_under
 from cosim.equilibrium.laws import Law, law_of
+from cosim.stability.case import Case
+from cosim.stability.circle_criterion import field_gain
+from cosim.stability.verdict import uncovered, verdict_of
 from cosim.study.plan import AgentSpec
 from grid.errors import PowerFlowError, listing
 

@@ -1,0 +1,1 @@
+"""Whether the inverters get to their equilibrium, by theory: the loop gain and the verdict."""
