@@ -1,1 +1,1 @@
-"""What the theory says of a study before it runs. No module here steps an engine."""
+"""The answer before the run: equilibrium, stability, a trial and advice, put together."""

@@ -10,9 +10,9 @@ from cosim.advice.against_violations import against_violation
 from cosim.advice.regulator_conflicts import conflicts
 from cosim.advice.safe_limits import limits_of
 from cosim.analysis.prediction import Prediction
-from cosim.analysis.settling_steps import steps_to_settle
-from cosim.analysis.trial import Trial, has_plug_ins, trial_of
+from cosim.analysis.settling_time import steps_to_settle
 from cosim.errors import RunError
+from cosim.hunting.trial import Trial, has_plug_ins, trial_of
 from cosim.results.json_values import json_safe
 from cosim.stability.case import Case
 from cosim.stability.verdict import verdict_of

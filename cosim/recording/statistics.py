@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.analysis.settling import classify, classify_noisy
+from cosim.hunting.detector import HuntingDetector
+from cosim.hunting.recent import Recent
+from cosim.hunting.status import classify, classify_noisy
 from cosim.recording.devices import DeviceTally, are_taps
 from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
-from cosim.recording.hunting import HuntingDetector
-from cosim.recording.recent import Recent
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import PHASES, VoltageTally
 from cosim.tick.block import Block

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.analysis.rehearsal import Rehearsal, follow_swing
-from cosim.analysis.settling import SETTLED
 from cosim.errors import RunError
+from cosim.hunting.held_loop import Rehearsal
+from cosim.hunting.status import SETTLED
+from cosim.hunting.swing import follow_swing
 from cosim.stability.case import Case
 from cosim.stability.operating_range import toward
 from cosim.study.plan import REMOTE

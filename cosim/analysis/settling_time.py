@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from cosim.analysis.settling import SETTLED
+from cosim.hunting.status import SETTLED
 from cosim.stability.case import Case
 
 FOLLOWED_CYCLES, RATE_CYCLES = 400, 100

@@ -7,8 +7,8 @@ of those of the weather. That model is then run on with the weather held.
 import numpy as np
 from scipy.signal import lfilter, lfiltic
 
-from cosim.analysis.rehearsal import to_and_fro
-from cosim.recording.recent import History
+from cosim.hunting.recent import History
+from cosim.hunting.swing import to_and_fro
 
 OWN_CYCLES = 3
 """How far back its own moves count. A delayed loop takes two to four cycles to swing."""

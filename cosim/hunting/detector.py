@@ -2,7 +2,7 @@
 
 The run is cut into windows of twenty control cycles. Where an inverter keeps turning round in one,
 a copy of the loop goes on from the window's end, with the loads and the sun held. Agents that we
-cannot copy get a stand-in, which is fitted to their traces.
+cannot copy get an autoregression, which is fitted to their traces.
 """
 
 from functools import cache, lru_cache
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.analysis.rehearsal import WINDOW_CYCLES, Rehearsal, follow_swing
-from cosim.recording import stand_in
-from cosim.recording.recent import History, Recent
-from cosim.recording.turns import LEAST_SWING, Suspect, Turns
+from cosim.hunting import autoregression
+from cosim.hunting.held_loop import Rehearsal
+from cosim.hunting.recent import History, Recent
+from cosim.hunting.swing import WINDOW_CYCLES, follow_swing
+from cosim.hunting.turns import LEAST_SWING, Suspect, Turns
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
 from cosim.tick.crew import Crew, is_built_in
@@ -76,7 +77,7 @@ class HuntingDetector:
         if not self._can_copy(self._study.timeline.last_change(tick)):
             history = self._recent.between(suspect.stop - self.memory, suspect.stop)
             hunted, self._size = self._hunts, size
-            self._hunts = stand_in.goes_on(history, int(shares.argmax()), self._study.cycle)
+            self._hunts = autoregression.goes_on(history, int(shares.argmax()), self._study.cycle)
             return self._hunts or (hunted and carries_on)  # one poor fit ends no episode
         if self._hunts:
             in_doubt = not carries_on
