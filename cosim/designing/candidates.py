@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.ieee1547 import lag_step
 from cosim.analysis.prediction import Prediction
-from cosim.designing.confirming import Confirmation, Totals
+from cosim.designing.confirmation import Confirmation, Totals
 from cosim.designing.fitting import CURTAILMENT_WEIGHT, Score, score_of
 from cosim.study.prepare import Study
 

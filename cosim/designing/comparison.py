@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.designing.bound import Bound, bound_of
 from cosim.designing.candidates import Candidate
-from cosim.designing.confirming import Confirmation, Totals
+from cosim.designing.confirmation import Confirmation, Totals
 from cosim.designing.search import Search
 from cosim.equilibrium.sampling import Sample
 from grid.units import HOUR_S

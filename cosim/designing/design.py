@@ -13,15 +13,15 @@ import pandas as pd
 from cosim.analysis.prediction import Prediction
 from cosim.designing import comparison, folder
 from cosim.designing.candidates import Candidate
-from cosim.designing.confirming import Confirmation, Totals
+from cosim.designing.confirmation import Confirmation, Totals
 from cosim.designing.curves import CATEGORY_B, bounds_of
-from cosim.designing.holding_out import later_start, split_of
 from cosim.designing.remedies import remedies
 from cosim.designing.rewriting import to_run_here
 from cosim.designing.search import Brief, Search
-from cosim.designing.settings_table import busy_at_nominal, settings_table
+from cosim.designing.unseen_days import later_start, split_of
 from cosim.equilibrium.sampling import excess_pu
 from cosim.errors import RunError, ScenarioError
+from cosim.exports.settings_table import busy_at_nominal, settings_table
 from cosim.reporting.design_text import design_text
 from cosim.reporting.progress import progress_of_phases
 from cosim.results.json_values import json_safe

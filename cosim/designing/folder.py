@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from cosim.designing.candidates import Candidate
-from cosim.designing.der_files import plain_names, settings_file
-from cosim.designing.opendss_script import control_script
-from cosim.designing.settings_table import standard_agents
 from cosim.errors import ScenarioError
+from cosim.exports.der_settings import plain_names, settings_file
+from cosim.exports.opendss import control_script
+from cosim.exports.settings_table import standard_agents
 from cosim.reporting.design_page import design_page
 from cosim.results.spreadsheet import write_csv
 from cosim.results.writing import contents

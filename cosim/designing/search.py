@@ -9,12 +9,12 @@ import numpy as np
 
 from cosim.analysis.prediction import Prediction
 from cosim.designing.candidates import HIGHEST_GAIN, USUAL_TIME_S, Candidate, settle_response_time
-from cosim.designing.confirming import Confirmation
+from cosim.designing.confirmation import Confirmation
 from cosim.designing.curves import CATEGORY_B, RAMPS, Curves, bounds_of
 from cosim.designing.fitting import FIRST_PRICE, Fit, Fitter, Goal
-from cosim.designing.holding import holding_curves
-from cosim.designing.holding_out import Split
 from cosim.designing.rewriting import to_run_here, with_settings
+from cosim.designing.unseen_days import Split
+from cosim.designing.voltage_holding import holding_curves
 from cosim.equilibrium.laws import law_of
 from cosim.equilibrium.linearised import Fleet, Model
 from cosim.equilibrium.sampling import Sample, by_stage, draw_moments

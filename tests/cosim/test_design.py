@@ -13,11 +13,11 @@ from opender import DERCommonFileFormat
 import cosim
 from benchmarks.opendss_peer import compiled, largest_gap, node_voltages
 from cosim.designing.curves import CATEGORY_B, Curves
-from cosim.designing.settings_table import settings_table
 from cosim.equilibrium.laws import law_of
 from cosim.equilibrium.linearised import Fleet, Model
 from cosim.equilibrium.sensitivities import Tangent
 from cosim.equilibrium.snapshots import at_rest
+from cosim.exports.settings_table import settings_table
 from cosim.study.prepare import prepare
 from grid.profiles.reader import read_profile
 from tests.helpers import ROOT, close, sce42

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.designing.holding_out import Split
+from cosim.designing.unseen_days import Split
 from cosim.equilibrium.sampling import excess_pu
 from cosim.equilibrium.snapshots import Anchors, joined
 from cosim.recording.voltages import ROUNDING_PU

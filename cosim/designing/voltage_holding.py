@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.designing.confirming import Confirmation
+from cosim.designing.confirmation import Confirmation
 from cosim.designing.curves import Curves
 
 LEANINGS = (0.25, 0.4)

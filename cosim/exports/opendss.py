@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from agents import Ieee1547
-from cosim.designing.der_files import plain_names
+from cosim.exports.der_settings import plain_names
 from cosim.study.fleet import Inverter
 from cosim.study.prepare import Study
 from grid.model.connections import rated_volts

@@ -1,0 +1,1 @@
+"""The inverters' settings in the formats of other programs."""
