@@ -8,6 +8,7 @@ from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
+from cosim.tick.hosts.child import replay
 from cosim.tick.hosts.processes import START_TIMEOUT_S, Children, pickled_plan
 
 TOLERANCE = 1e-12
@@ -56,7 +57,7 @@ class Replay:
         columns = (ticks, v[ticks], q_min[ticks], q_max[ticks])
         observations = list(zip(*(column.tolist() for column in columns), strict=True))
         timeout_s = min(START_TIMEOUT_S + inverter.timeout_s * (1 + len(ticks) / 100), 1e6)
-        alone = children.ask(inverter, self._plans[plan.name], observations, timeout_s)
+        alone = children.ask(inverter, replay, self._plans[plan.name], timeout_s, observations)
         if isinstance(alone, str):
             return 0, f'"{plan.name}" did not run alone: {alone}'
         in_run, alone = np.transpose(answers)[ticks + 1], np.reshape(alone, (-1, len(answers)))

@@ -21,6 +21,7 @@ from cosim.study.fleet import Inverter
 from cosim.tick.engines.pace import Pace
 from cosim.tick.engines.wiring import audit
 from cosim.tick.grid_port import GridPort
+from cosim.tick.hosts.answering import serve_parent
 from cosim.tick.hosts.processes import Children
 from cosim.tick.hosts.proxy import RemoteStarter
 from cosim.tick.inverter_simulator import OBSERVED, InverterSimulator, creation_params
@@ -67,7 +68,9 @@ class _SharedPort(GridPort):
 def run_mosaik(plant: Plant, pace: Pace, report: Callable[[dict[str, Any]], None]) -> None:
     """``report`` gets the wiring audit before the first tick."""
     with Children() as children, _room_for_a_tick(len(plant.study.inverters)):
-        ports = children.serve([i for i in plant.study.inverters if i.host == "process"])
+        ports = children.serve(
+            [i for i in plant.study.inverters if i.host == "process"], serve_parent
+        )
 
         def starter(inverter: Inverter) -> Starter:
             if inverter.host == "local":

@@ -4,7 +4,9 @@ import socket
 
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
+from cosim.study.plan import Plan
 from cosim.tick.hosts import wire
+from cosim.tick.hosts.child import Answer, end_with_parent
 from cosim.tick.inverter_simulator import InverterSimulator
 
 _CALLS = ("init", "create", "setup_done", "step", "get_data")
@@ -29,3 +31,12 @@ def answer_calls(connection: socket.socket, simulator: InverterSimulator) -> Non
                         return
         except (OSError, wire.ProtocolError):
             return
+
+
+def serve_parent(answer: Answer, plan: Plan) -> None:
+    """The job of an inverter's own process. Its answer is the port on which it listens."""
+    end_with_parent()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        answer(listener.getsockname()[1])
+        connection, _ = listener.accept()
+    answer_calls(connection, InverterSimulator(plan))

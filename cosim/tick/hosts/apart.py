@@ -11,6 +11,7 @@ import numpy as np
 from cosim.errors import RunError
 from cosim.study.plan import Plan
 from cosim.tick.crew import Crew
+from cosim.tick.hosts.child import step_agents
 from cosim.tick.hosts.processes import START_TIMEOUT_S, Children
 
 LONGEST_S = 15.0
@@ -61,7 +62,7 @@ class CrewApart(Crew):
         starting = threading.Timer(START_TIMEOUT_S, self._child.kill)
         starting.start()
         try:
-            self._ask((self._plans, {"tick": self._tick, "answers": answers[self._apart].tolist()}))
+            self._ask((step_agents, self._plans, (self._tick, answers[self._apart].tolist())))
         finally:
             starting.cancel()
         self._deadline.start()

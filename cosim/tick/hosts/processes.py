@@ -15,6 +15,7 @@ import cloudpickle
 
 from cosim.errors import inverter_fault
 from cosim.study.fleet import Inverter
+from cosim.tick.hosts.child import Job
 from cosim.tick.interrupts import uninterrupted
 
 START_TIMEOUT_S = 60.0
@@ -52,10 +53,10 @@ class Children:
             for process in self._processes.values():
                 _reap(process, deadline - time.monotonic())
 
-    def serve(self, inverters: Sequence[Inverter]) -> dict[str, int]:
-        """Start a simulator for each inverter. Returns their loopback ports by name."""
+    def serve(self, inverters: Sequence[Inverter], job: Job) -> dict[str, int]:
+        """Start a job that listens for each inverter. Returns their loopback ports by name."""
         _allow_open_files(3 * len(inverters))
-        ports = self.each(inverters, lambda i: self.ask(i, pickled_plan(i), None, START_TIMEOUT_S))
+        ports = self.each(inverters, lambda i: self.ask(i, job, pickled_plan(i), START_TIMEOUT_S))
         for inverter, port in zip(inverters, ports, strict=True):
             if isinstance(port, str):
                 raise inverter_fault(inverter.name, None, port)
@@ -82,8 +83,13 @@ class Children:
         process.stdin.write(pickle.dumps(sys.path))
         return process
 
-    def ask(self, inverter: Inverter, plan: bytes, observations: Any, timeout_s: float) -> Any:
-        """Start a child on a job, and return its answer, which is a text if it failed."""
+    def ask(
+        self, inverter: Inverter, job: Job, plan: bytes, timeout_s: float, *arguments: Any
+    ) -> Any:
+        """Start a child on a job, and return its answer, which is a text if it failed.
+
+        A job with arguments ends with its answer, and one without goes on.
+        """
         with self._lock:
             if self._closed:
                 return "the run was stopped."
@@ -96,7 +102,7 @@ class Children:
         timer.start()
         try:
             with process.stdout:
-                process.stdin.write(pickle.dumps((plan, observations)))
+                process.stdin.write(pickle.dumps((job, plan, arguments)))
                 process.stdin.flush()
                 return pickle.load(process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
@@ -106,7 +112,7 @@ class Children:
             )
         finally:
             timer.cancel()
-            if observations is not None:
+            if arguments:
                 _reap(process, 1.0)
 
     def fate(self, name: str) -> str:
