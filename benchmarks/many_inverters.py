@@ -28,7 +28,7 @@ def measure() -> Iterator[Figure]:
 
     scenario = {"grid": {"source": LARGE_GRID, "pv_scale": 0.8}, "control": {"agent": "ieee1547"}}
     ours, spread = our_tick(scenario, **{"run.steps": 20})
-    with mock.patch("cosim.tick.engines.worlds.WORLD_SIZE", 10**6):
+    with mock.patch("cosim.simulators.mosaik_engine.WORLD_SIZE", 10**6):
         theirs, single = our_tick(scenario, **{"run.steps": 4})
     yield speed_up("956 simulators in one World", theirs, ours, at_least=20)
     yield agreement("one World", single.v_pu, spread.v_pu.iloc[:4], 1e-12)

@@ -12,7 +12,7 @@ from mosaik.starters import PythonStarter
 
 from benchmarks.common import Figure, agreement, moving, network, our_tick, speed_up
 from cosim.simulators import InverterSimulator
-from cosim.tick.grid_port import GridPort
+from cosim.simulators.grid_port import GridPort
 from cosim.tick.plant import Answers, Seen
 
 STEPS = 150

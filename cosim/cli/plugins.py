@@ -105,7 +105,7 @@ def serve_agent(
     """
     import ipaddress
 
-    from cosim.tick.hosts.server import listen, serve, served_spec
+    from cosim.simulators.remote.server import listen, serve, served_spec
 
     spec = served_spec(agent, options.agent_parameters(parameters))
     listener = listen(host, port)

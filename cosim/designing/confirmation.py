@@ -11,8 +11,8 @@ from cosim.equilibrium.snapshots import Anchors, joined
 from cosim.recording.voltages import ROUNDING_PU
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved
-from cosim.tick.engines.direct import run_direct
-from cosim.tick.engines.pace import Pace
+from cosim.tick.direct_engine import run_direct
+from cosim.tick.pace import Pace
 from cosim.tick.plant import Plant
 
 START_UP_S = 60.0

@@ -10,12 +10,12 @@ from cosim.errors import RunError
 from cosim.hunting.held_loop import Rehearsal
 from cosim.hunting.status import SETTLED
 from cosim.hunting.swing import follow_swing
+from cosim.processes.isolated_agents import CrewApart
 from cosim.stability.case import Case
 from cosim.stability.operating_range import toward
 from cosim.study.plan import REMOTE
 from cosim.study.spells import spells_at
 from cosim.tick.crew import Crew, is_built_in
-from cosim.tick.hosts.apart import CrewApart
 from grid.errors import PowerFlowError, listing
 
 FIRST_CYCLES, MOST_CYCLES, MOST_TICKS = 60, 4000, 200_000

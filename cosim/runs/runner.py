@@ -12,6 +12,7 @@ import pandas as pd
 from cosim.analysis.answer import answer_of
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
+from cosim.processes.replay import Replay
 from cosim.recording.size import settle_size
 from cosim.recording.statistics import Statistics
 from cosim.recording.tables import build_tables
@@ -32,11 +33,10 @@ from cosim.scenario.paths import move_paths
 from cosim.scenario.saving import save_objects, to_toml
 from cosim.study.prepare import Study, prepare
 from cosim.tick.block import Block
-from cosim.tick.engines.direct import run_direct
-from cosim.tick.engines.pace import Pace
+from cosim.tick.direct_engine import run_direct
 from cosim.tick.interrupts import uninterrupted
+from cosim.tick.pace import Pace
 from cosim.tick.plant import Plant
-from cosim.tick.replay import Replay
 from grid import limits
 
 log = logging.getLogger("cosim")
@@ -158,7 +158,7 @@ class Run:
                 if study.scenario.run.engine == "direct":
                     run_direct(self._plant, pace)
                 else:
-                    from cosim.tick.engines.worlds import run_mosaik
+                    from cosim.simulators.mosaik_engine import run_mosaik
 
                     run_mosaik(self._plant, pace, lambda w: self._evidence.update(wiring=w))
             finally:

@@ -1,4 +1,7 @@
-"""Our two mosaik simulators, for use in a ``mosaik.World`` of your own."""
+"""The mosaik simulators, one for each inverter and one for the grid, and the engine that runs them.
+
+The two public ones also work in a ``mosaik.World`` of your own.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -6,12 +9,12 @@ from cosim._imports import on_first_use
 
 if TYPE_CHECKING:
     from cosim.simulators.grid import GridSimulator
-    from cosim.tick.inverter_simulator import InverterSimulator
+    from cosim.simulators.inverter import InverterSimulator
 
 __all__ = ["GridSimulator", "InverterSimulator"]
 
 __getattr__ = on_first_use(
     __name__,
     GridSimulator="cosim.simulators.grid",
-    InverterSimulator="cosim.tick.inverter_simulator",
+    InverterSimulator="cosim.simulators.inverter",
 )

@@ -11,10 +11,10 @@ from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
 from cosim.reporting.words import printable
 from cosim.scenario.loading import ScenarioLike, read_draft
+from cosim.simulators.grid_port import GridPort
+from cosim.simulators.inverter import creation_params
 from cosim.study.prepare import prepare
 from cosim.tick.controller import checked_limit, checked_setpoint
-from cosim.tick.grid_port import GridPort
-from cosim.tick.inverter_simulator import creation_params
 from cosim.tick.plant import Answers, Plant
 
 _SCALES = {"load_scale": "load", "pv_scale": "inverter"}

@@ -1,1 +1,1 @@
-"""One tick: the plant, the inverters, the engines that close the loop, and their hosts."""
+"""One tick, under either engine: the grid's side, the agents' side, and the compiled loop."""

@@ -10,7 +10,7 @@ import cosim
 from agents import Agent
 from cosim.simulators import InverterSimulator
 from cosim.study.prepare import prepare
-from cosim.tick.engines.pace import Pace
+from cosim.tick.pace import Pace
 from tests.helpers import DATA, close, sce42
 
 REFERENCE = pd.read_csv(DATA / "sce42_traces.csv").fillna({"gamma": 0})
@@ -169,15 +169,15 @@ class FakeTime:
 @pytest.mark.parametrize("engine", ["mosaik", "direct"])
 def test_real_time_pacing(engine, monkeypatch):
     clock, sleep = FakeTime(0.0), asyncio.sleep
-    monkeypatch.setattr("cosim.tick.engines.pace.time", clock)
-    monkeypatch.setattr("cosim.tick.engines.direct.time", clock)
+    monkeypatch.setattr("cosim.tick.pace.time", clock)
+    monkeypatch.setattr("cosim.tick.direct_engine.time", clock)
     monkeypatch.setattr("asyncio.sleep", lambda seconds: (clock.sleep(seconds), sleep(0))[1])
     cosim.run(sce42(steps=11, engine=engine), overrides={"run.rt_factor": 0.25, "run.step_s": 2})
     assert clock.now == pytest.approx(10 * 2 * 0.25)
 
 
 def test_a_long_mosaik_run_says_so_early(monkeypatch, caplog):
-    monkeypatch.setattr("cosim.tick.engines.pace.time", FakeTime(1.0))
+    monkeypatch.setattr("cosim.tick.pace.time", FakeTime(1.0))
     with caplog.at_level(logging.WARNING, "cosim"):
         cosim.run(sce42(steps=300, engine="mosaik"))
     (message,) = caplog.messages
@@ -188,9 +188,7 @@ def test_a_long_mosaik_run_says_so_early(monkeypatch, caplog):
 @pytest.mark.parametrize(("tick_s", "told"), [(0.001, []), (0.5, [100])])
 def test_the_first_compiling_does_not_make_a_run_seem_long(tick_s, told, monkeypatch):
     now, warnings = [0.0], []
-    monkeypatch.setattr(
-        "cosim.tick.engines.pace.time", SimpleNamespace(perf_counter=lambda: now[0])
-    )
+    monkeypatch.setattr("cosim.tick.pace.time", SimpleNamespace(perf_counter=lambda: now[0]))
     pace = Pace(prepare(sce42(steps=200, engine="mosaik")), lambda tick: None, warnings.append)
     for tick in range(200):
         if tick >= pace.next_look:

@@ -6,7 +6,7 @@ from mosaik.starters import PythonStarter
 
 import cosim
 from cosim.simulators import GridSimulator, InverterSimulator
-from cosim.tick.engines.wiring import audit
+from cosim.simulators.wiring import audit
 from tests import faulty
 from tests.helpers import DATA, inverter_processes, sce42
 

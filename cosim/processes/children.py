@@ -14,14 +14,14 @@ from typing import Any, Self
 import cloudpickle
 
 from cosim.errors import inverter_fault
+from cosim.processes.child import Job
 from cosim.study.fleet import Inverter
-from cosim.tick.hosts.child import Job
 from cosim.tick.interrupts import uninterrupted
 
 START_TIMEOUT_S = 60.0
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from cosim.tick.hosts.child import main; main()"
+    "from cosim.processes.child import main; main()"
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import mosaik_api_v3
 
 from cosim.errors import ScenarioError
-from cosim.tick.inverter_simulator import ANSWERED, OBSERVED
+from cosim.simulators.inverter import ANSWERED, OBSERVED
 from cosim.tick.plant import Answers, Seen
 
 

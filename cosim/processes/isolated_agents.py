@@ -9,10 +9,10 @@ import cloudpickle
 import numpy as np
 
 from cosim.errors import RunError
+from cosim.processes.child import step_agents
+from cosim.processes.children import START_TIMEOUT_S, Children
 from cosim.study.plan import Plan
 from cosim.tick.crew import Crew
-from cosim.tick.hosts.child import step_agents
-from cosim.tick.hosts.processes import START_TIMEOUT_S, Children
 
 LONGEST_S = 15.0
 """For all of its steps together."""

@@ -11,11 +11,11 @@ from mosaik.starters import Starter
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
 from cosim.errors import RunError, inverter_fault
+from cosim.processes.children import START_TIMEOUT_S
+from cosim.simulators.inverter import OBSERVED
+from cosim.simulators.remote import wire
 from cosim.study.fleet import Inverter
 from cosim.tick.controller import checked_limit, checked_setpoint
-from cosim.tick.hosts import wire
-from cosim.tick.hosts.processes import START_TIMEOUT_S
-from cosim.tick.inverter_simulator import OBSERVED
 
 
 class RemoteStarter(Starter):

@@ -1,10 +1,10 @@
-"""The plain loop."""
+"""The direct engine: the same ticks as under mosaik, in a plain loop."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from cosim.tick.crew import Crew
-from cosim.tick.engines.pace import Pace
+from cosim.tick.pace import Pace
 from cosim.tick.plant import Plant
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from cosim.tick.inverter_simulator import ANSWERED, OBSERVED
+from cosim.simulators.inverter import ANSWERED, OBSERVED
 
 
 def audit(worlds: Sequence[Any]) -> dict[str, Any]:

@@ -16,15 +16,15 @@ from mosaik import AsyncWorld
 from mosaik.starters import PythonStarter, Starter
 
 from cosim.errors import RunError
+from cosim.processes.children import Children
 from cosim.scenario.model import split_address
+from cosim.simulators.grid_port import GridPort
+from cosim.simulators.inverter import OBSERVED, InverterSimulator, creation_params
+from cosim.simulators.remote.answering import serve_parent
+from cosim.simulators.remote.proxy import RemoteStarter
+from cosim.simulators.wiring import audit
 from cosim.study.fleet import Inverter
-from cosim.tick.engines.pace import Pace
-from cosim.tick.engines.wiring import audit
-from cosim.tick.grid_port import GridPort
-from cosim.tick.hosts.answering import serve_parent
-from cosim.tick.hosts.processes import Children
-from cosim.tick.hosts.proxy import RemoteStarter
-from cosim.tick.inverter_simulator import OBSERVED, InverterSimulator, creation_params
+from cosim.tick.pace import Pace
 from cosim.tick.plant import Answers, Plant, Seen
 
 WORLD_SIZE = 5

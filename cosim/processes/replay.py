@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from cosim.processes.child import replay
+from cosim.processes.children import START_TIMEOUT_S, Children, pickled_plan
 from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
-from cosim.tick.hosts.child import replay
-from cosim.tick.hosts.processes import START_TIMEOUT_S, Children, pickled_plan
 
 TOLERANCE = 1e-12
 """Of the rating. It allows for another machine's last digit, and for nothing else."""
