@@ -16,7 +16,7 @@ from benchmarks.common import Figure
 from benchmarks.verdict_cases import KINDS, case_of
 from cosim.study.prepare import prepare
 from cosim.tick.block import Block
-from cosim.tick.crew import Crew
+from cosim.tick.fleet_agents import FleetAgents
 from cosim.tick.plant import Plant
 
 CASES_PER_KIND, FACTORS, SEED_STRIDE = 200, 4, 3
@@ -60,7 +60,7 @@ def hunts(
         rows.append(np.c_[own.q_mvar, own.p_mw] / np.tile(study.timeline.s_mva, 2))
 
     plant = Plant(study, keep)
-    plant.controlled.take_crew(Crew([inverter.plan for inverter in study.inverters]))
+    plant.controlled.take_agents(FleetAgents([inverter.plan for inverter in study.inverters]))
 
     def swing_until(tick: int) -> float:
         rows.clear()

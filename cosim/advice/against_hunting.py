@@ -13,7 +13,7 @@ from cosim.advice.changes import Keys, NewKeys, changed_laws, on_finer_step, ove
 from cosim.advice.tuning import AIM, SHORTEST_STEP, Steps, largest_under
 from cosim.equilibrium.laws import Law, law_of
 from cosim.stability.case import Case
-from cosim.stability.circle_criterion import field_gain
+from cosim.stability.circle_criterion import worst_case_gain
 from cosim.stability.verdict import uncovered, verdict_of
 from cosim.study.plan import AgentSpec
 from grid.errors import PowerFlowError, listing
@@ -133,7 +133,7 @@ class Adviser:
 
             def gain_at(step: float) -> float:
                 slower = np.where(part.is_watt, np.minimum(part.step, step), part.step)
-                return field_gain(part._replace(step=slower), worst.coupling)
+                return worst_case_gain(part._replace(step=slower), worst.coupling)
 
             return largest_under(gain_at, aim, SHORTEST_STEP, 1.0)
 
@@ -209,7 +209,7 @@ class Adviser:
 
         def gain_at(factor: float) -> float:
             slopes = channels.slope * np.where(channels.is_watt, 1, factor)
-            return field_gain(channels._replace(slope=slopes), case.coupling)
+            return worst_case_gain(channels._replace(slope=slopes), case.coupling)
 
         return largest_under(gain_at, AIM, 0.01, 1.0)
 

@@ -21,7 +21,7 @@ def changed_laws(study: Study, tick: int, laws: list[Law], new_keys: NewKeys) ->
         spec = inverter.plan.spec_at(tick)
         if keys := dict(new_keys(k, law, spec)):
             spec = AgentSpec(keys.pop("agent", spec.agent), spec.params | keys)
-            law = law_of(replace(inverter, plan=replace(inverter.plan, phases={0: spec})), tick)
+            law = law_of(replace(inverter, plan=replace(inverter.plan, schedule={0: spec})), tick)
         found.append(law)
     return found
 

@@ -12,7 +12,7 @@ from agents import Droop
 from cosim.equilibrium.laws import Law
 from cosim.stability.case import Case
 from cosim.stability.channels import Channels, Coupling, channels_of
-from cosim.stability.circle_criterion import field_gain
+from cosim.stability.circle_criterion import worst_case_gain
 from cosim.stability.conditions import dominant_mode, gamma3_limit, gamma3_recommended
 from cosim.stability.verdict import verdict_of
 from cosim.study.prepare import Study
@@ -54,7 +54,7 @@ def largest_under(
 def _as_d3(case: Case, step: float) -> Channels:
     """With one step for all. Volt-watt stays as it is, unless it is too quick by itself."""
     channels = case.channels(case.laws.slopes * case.laws.can_act)
-    if field_gain(channels.only(channels.is_watt), case.coupling) >= AIM:
+    if worst_case_gain(channels.only(channels.is_watt), case.coupling) >= AIM:
         channels = channels.only(~channels.is_watt)
     return channels._replace(step=np.where(channels.is_watt, channels.step, step))
 
@@ -66,7 +66,7 @@ def step_limit(channels: Channels, coupling: Coupling, most: float = 2 - _NEAR) 
 
     def gain_at(step: float) -> float:
         steps = np.where(channels.is_watt, channels.step, step)
-        return field_gain(channels._replace(step=steps), coupling)
+        return worst_case_gain(channels._replace(step=steps), coupling)
 
     return largest_under(gain_at, 1.0, min(SHORTEST_STEP, most / 2), most) if most else 0.0
 
@@ -105,7 +105,9 @@ def automatic(case: Case, steps: Steps) -> np.ndarray:
     """The case's gammas with each "auto" filled in, small enough beside the laws that are fixed."""
     laws, channels = case.laws, case.channels()
     auto = np.array([law.auto for law in laws.each])
-    fixed = field_gain(channels.only(channels.is_watt | ~auto[channels.inverter]), case.coupling)
+    fixed = worst_case_gain(
+        channels.only(channels.is_watt | ~auto[channels.inverter]), case.coupling
+    )
     gammas = np.where(auto, np.where(laws.of_kind("d2"), steps.gamma2, steps.gamma3), laws.gammas)
     for _ in range(SHRINKINGS if 0 < fixed < 1 else 0):
         if case.with_gammas(gammas).gain <= (1 + fixed) / 2:
@@ -118,7 +120,7 @@ def droop_gain(case: Case, coupling: Coupling, effect: np.ndarray | complex = 1j
     """Per Mvar/p.u. of a D1 on every inverter, with their clocks and delays."""
     ones = np.ones(len(case.q))
     channels = channels_of(case.laws, ones, effect * ones, 0 * ones, ones)
-    return field_gain(channels._replace(step=ones), coupling)
+    return worst_case_gain(channels._replace(step=ones), coupling)
 
 
 def ac_slope_limits(case: Case) -> tuple[float, float]:

@@ -73,14 +73,14 @@ class Prediction:
     def settle_auto(self) -> None:
         """Replace each gamma = "auto" in the inverters' plans with a number."""
         study = self.study
-        if not any(is_auto(spec) for i in study.inverters for spec in i.plan.phases.values()):
+        if not any(is_auto(spec) for i in study.inverters for spec in i.plan.schedule.values()):
             return
         gamma3, gamma2 = self._automatic_steps()
         for k, inverter in enumerate(study.inverters):
-            for tick, spec in inverter.plan.phases.items():
+            for tick, spec in inverter.plan.schedule.items():
                 if is_auto(spec):
                     gamma = (gamma2 if issubclass(find_agent(spec.agent), D2) else gamma3)[k]
-                    inverter.plan.phases[tick] = with_gamma(spec, rounded_down(gamma))
+                    inverter.plan.schedule[tick] = with_gamma(spec, rounded_down(gamma))
         self.cases = [
             case.with_gammas(np.array([law_of(i, case.moment.tick).gamma for i in study.inverters]))
             for case in self.cases

@@ -63,6 +63,6 @@ def settle_response_time(
     time_s = float(ladder[min(first, len(ladder) - 1)])
     prediction.cases = cases_at(time_s)
     for plan in (inverters[k].plan for k in free):
-        for tick, spec in plan.phases.items():
-            plan.phases[tick] = replace(spec, params=spec.params | {"response_time_s": time_s})
+        for tick, spec in plan.schedule.items():
+            plan.schedule[tick] = replace(spec, params=spec.params | {"response_time_s": time_s})
     return time_s

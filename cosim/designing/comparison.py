@@ -28,9 +28,9 @@ def figures(sums: np.ndarray, step_s: float) -> Figures:
 
 def bound_on(search: Search, run: Confirmation, sample: Sample) -> Bound:
     """With the taps and capacitors where that run had them."""
-    anchors = run.anchors.taken(np.isin(run.anchors.ticks, sample.ticks))
+    snapshots = run.snapshots.taken(np.isin(run.snapshots.ticks, sample.ticks))
     return bound_of(
-        search.models(anchors, sample), search.study.scenario.limits, search.brief.allowed
+        search.models(snapshots, sample), search.study.scenario.limits, search.brief.allowed
     )
 
 

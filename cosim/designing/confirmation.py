@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.designing.unseen_days import Split
 from cosim.equilibrium.sampling import excess_pu
-from cosim.equilibrium.snapshots import Anchors, joined
+from cosim.equilibrium.snapshots import Snapshots, joined
 from cosim.recording.voltages import ROUNDING_PU
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved
@@ -40,11 +40,11 @@ class Confirmation:
     """``controlled`` and ``uncontrolled`` have a row of `Totals` for seen days, and for unseen."""
 
     def __init__(self, study: Study, split: Split, wanted: np.ndarray) -> None:
-        """It keeps `Anchors` at the ``wanted`` ticks."""
+        """It keeps `Snapshots` at the ``wanted`` ticks."""
         self.study, self._split, self._wanted = study, split, wanted
         self.controlled, self.uncontrolled = np.zeros((2, 2, len(Totals._fields)))
-        self._anchors: list[Anchors] = []
-        self._breaches: dict[int, tuple[float, Anchors]] = {}
+        self._snapshots: list[Snapshots] = []
+        self._breaches: dict[int, tuple[float, Snapshots]] = {}
         self.work = 0
         """The voltages that were worked out."""
 
@@ -83,7 +83,7 @@ class Confirmation:
         excess = self._tally(solved, self.controlled)
         self.work += solved.readings.values.size
         ticks = self._wanted[slice(*np.searchsorted(self._wanted, edges[[0, -1]]))]
-        self._anchors.append(self._at(solved, ticks))
+        self._snapshots.append(self._at(solved, ticks))
         rows = np.flatnonzero(excess > ROUNDING_PU)
         rows = rows[np.argsort(-excess[rows], kind="stable")]
         stretches, firsts = np.unique(
@@ -96,18 +96,18 @@ class Confirmation:
                     self._at(solved, edges[row + 1 : row + 2] - 1),
                 )
 
-    def _at(self, solved: Solved, ticks: np.ndarray) -> Anchors:
+    def _at(self, solved: Solved, ticks: np.ndarray) -> Snapshots:
         rows = np.searchsorted(solved.edges, ticks, "right") - 1
         readings = solved.readings[rows]
         v = readings.inverter_v, self.study.service_v(readings)
-        return Anchors(ticks, solved.inverters.q_mvar[rows], *v)
+        return Snapshots(ticks, solved.inverters.q_mvar[rows], *v)
 
     @property
-    def anchors(self) -> Anchors:
-        return joined(self._anchors)
+    def snapshots(self) -> Snapshots:
+        return joined(self._snapshots)
 
     @property
-    def breaches(self) -> list[Anchors]:
+    def breaches(self) -> list[Snapshots]:
         """The worst first."""
         worst = sorted(self._breaches.values(), key=lambda pair: -pair[0])
-        return [anchors for _, anchors in worst[:BREACHES]]
+        return [snapshots for _, snapshots in worst[:BREACHES]]

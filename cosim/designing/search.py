@@ -19,7 +19,7 @@ from cosim.equilibrium.laws import law_of
 from cosim.equilibrium.linearised import Fleet, Model
 from cosim.equilibrium.sampling import Sample, by_stage, draw_moments
 from cosim.equilibrium.sensitivities import Tangent
-from cosim.equilibrium.snapshots import Anchors, at_rest, joined
+from cosim.equilibrium.snapshots import Snapshots, at_rest, joined
 from cosim.errors import RunError
 from cosim.scenario.loading import Draft
 from cosim.study.prepare import Study, prepare
@@ -78,21 +78,21 @@ class Search:
     def _prepared(self, tables: dict[str, Any]) -> Study:
         return prepare(self.brief.draft._replace(tables=to_run_here(tables)), like=self.brief.study)
 
-    def models(self, anchors: Anchors, sample: Sample) -> list[Model]:
-        """One for each topology. Anchors beyond the sample stand for no time of their own."""
+    def models(self, snapshots: Snapshots, sample: Sample) -> list[Model]:
+        """One for each topology. Snapshots beyond the sample stand for no time of their own."""
         study = self.study
-        anchors = anchors.taken(~np.isnan(anchors.service_v).all(axis=1))
+        snapshots = snapshots.taken(~np.isnan(snapshots.service_v).all(axis=1))
         by_tick = dict(zip(sample.ticks.tolist(), sample.shares.tolist(), strict=True))
-        shares = np.array([by_tick.get(tick, 0.0) for tick in anchors.ticks.tolist()])
+        shares = np.array([by_tick.get(tick, 0.0) for tick in snapshots.ticks.tolist()])
         groups: dict[object, list[int]] = {}
-        for stage, rows in by_stage(study, anchors.ticks):
+        for stage, rows in by_stage(study, snapshots.ticks):
             switched = (pair for pair in stage.state.items() if pair[0].kind in SWITCHING)
             groups.setdefault(frozenset(p for p in switched if p[1] != p[0].position), []).extend(
                 rows
             )
         models = []
         for key, own in groups.items():
-            part = anchors.taken(np.array(own))
+            part = snapshots.taken(np.array(own))
             if key not in self._tangents:
                 self.brief.show("Finding sensitivities", 0)
                 by_level = part.ticks[np.argsort(np.nan_to_num(part.inverter_v).mean(axis=1))]
@@ -101,7 +101,7 @@ class Search:
             models.append(Model(study, self.fleet, self._tangents[key], part, shares[own]))
         return models
 
-    def _relaid(self, fitter: Fitter, fit: Fit) -> Anchors:
+    def _relaid(self, fitter: Fitter, fit: Fit) -> Snapshots:
         parts = []
         for model in fitter.models:
             rest, p_max_mw = model.rest(fitter.curves(fit.numbers)), np.full(model.v.shape, np.inf)
@@ -138,9 +138,9 @@ class Search:
                 or not (run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work))
             ):
                 break
-            anchors = joined([run.anchors, *run.breaches * (not brief.allowed)])
-            anchors = anchors.taken(brief.split.is_seen(anchors.ticks))
-            wanted, fitter.models = anchors.ticks, self.models(anchors, self.seen)
+            snapshots = joined([run.snapshots, *run.breaches * (not brief.allowed)])
+            snapshots = snapshots.taken(brief.split.is_seen(snapshots.ticks))
+            wanted, fitter.models = snapshots.ticks, self.models(snapshots, self.seen)
             margin_pu, allowed = goal.margin_pu + MARGIN_PU / 2, goal.allowed * OF_ALLOWED
             fitter.goal = goal = goal._replace(margin_pu=margin_pu, allowed=allowed)
             fit = fitter.fit(fit.numbers, fit.price)

@@ -18,16 +18,16 @@ LEANINGS = (0.25, 0.4)
 
 def holding_curves(run: Confirmation, free: np.ndarray, bounds: np.ndarray) -> Iterator[np.ndarray]:
     """From a run of the user's own settings. Each has a column for each free inverter."""
-    anchors, limits, (least, most) = (
-        run.anchors,
+    snapshots, limits, (least, most) = (
+        run.snapshots,
         run.study.scenario.limits,
         map(Curves._make, bounds),
     )
-    v = anchors.service_v
+    v = snapshots.service_v
     is_too_high = np.nanmax(v) - limits.v_max_pu > limits.v_min_pu - np.nanmin(v)
     steepest = np.array(least._replace(q1=most.q1, q4=most.q4))
     for leaning in LEANINGS:
         numbers = np.tile(steepest[:, None], len(free))
-        own = np.nan_to_num(anchors.inverter_v[:, free], nan=1.0)
+        own = np.nan_to_num(snapshots.inverter_v[:, free], nan=1.0)
         numbers[0] = np.quantile(own, leaning if is_too_high else 1 - leaning, axis=0)
         yield numbers.clip(*bounds[..., None])

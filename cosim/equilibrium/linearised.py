@@ -7,7 +7,7 @@ import numpy as np
 from cosim.equilibrium.laws import Law
 from cosim.equilibrium.sampling import by_stage
 from cosim.equilibrium.sensitivities import Tangent
-from cosim.equilibrium.snapshots import Anchors
+from cosim.equilibrium.snapshots import Snapshots
 from cosim.study.prepare import Study
 from grid.model.capability import STANDARD_Q
 
@@ -82,15 +82,15 @@ class Model:
     """Moments of one topology. Every array has a row for each."""
 
     def __init__(
-        self, study: Study, fleet: Fleet, tangent: Tangent, anchors: Anchors, shares: np.ndarray
+        self, study: Study, fleet: Fleet, tangent: Tangent, snapshots: Snapshots, shares: np.ndarray
     ) -> None:
-        self.fleet, self.tangent, self.ticks, self.shares = fleet, tangent, anchors.ticks, shares
-        q = anchors.q_mvar * fleet.has_curve  # what a plug-in does counts as part of the grid
-        self.v = np.nan_to_num(anchors.inverter_v, nan=1.0)
+        self.fleet, self.tangent, self.ticks, self.shares = fleet, tangent, snapshots.ticks, shares
+        q = snapshots.q_mvar * fleet.has_curve  # what a plug-in does counts as part of the grid
+        self.v = np.nan_to_num(snapshots.inverter_v, nan=1.0)
         self._v_idle = self.v - q @ tangent.of_inverters
-        self.all_idle = anchors.service_v - q @ tangent.of_gauges
+        self.all_idle = snapshots.service_v - q @ tangent.of_gauges
         """Each service voltage without q."""
-        self.gauges = _worth_watching(anchors.service_v, self.all_idle)
+        self.gauges = _worth_watching(snapshots.service_v, self.all_idle)
         self.of_gauges = np.ascontiguousarray(tangent.of_gauges[:, self.gauges])
         self.gauges_idle = np.nan_to_num(self.all_idle[:, self.gauges], nan=1.0)
         timeline = study.timeline

@@ -12,7 +12,7 @@ from grid.flow.solver import AcFlow
 from grid.model.capability import Offer, delivery
 
 
-class Anchors(NamedTuple):
+class Snapshots(NamedTuple):
     """A row for each moment. Its voltages are NaN if it has no solution."""
 
     ticks: np.ndarray
@@ -20,17 +20,17 @@ class Anchors(NamedTuple):
     inverter_v: np.ndarray
     service_v: np.ndarray
 
-    def taken(self, rows: np.ndarray) -> "Anchors":
-        return Anchors(*(values[rows] for values in self))
+    def taken(self, rows: np.ndarray) -> "Snapshots":
+        return Snapshots(*(values[rows] for values in self))
 
 
-def joined(parts: list[Anchors]) -> Anchors:
+def joined(parts: list[Snapshots]) -> Snapshots:
     """In order of time, with the first of any two at one tick."""
-    every = Anchors(*map(np.concatenate, zip(*parts, strict=True)))
+    every = Snapshots(*map(np.concatenate, zip(*parts, strict=True)))
     return every.taken(np.unique(every.ticks, return_index=True)[1])
 
 
-def at_rest(study: Study, ticks: np.ndarray, q_mvar: np.ndarray, p_max_mw: np.ndarray) -> Anchors:
+def at_rest(study: Study, ticks: np.ndarray, q_mvar: np.ndarray, p_max_mw: np.ndarray) -> Snapshots:
     """For the inverters' answers, with the taps and capacitors at rest."""
     timeline, readings = study.timeline, study.new_readings(len(ticks))
     flow, delivered = study.new_flow(timeline.stages[0].network), np.zeros(q_mvar.shape)
@@ -56,4 +56,4 @@ def at_rest(study: Study, ticks: np.ndarray, q_mvar: np.ndarray, p_max_mw: np.nd
                     flow.solve(0, 1, powers, own)
             except PowerFlowError:
                 own.values[:] = np.nan
-    return Anchors(ticks, delivered, readings.inverter_v, study.service_v(readings))
+    return Snapshots(ticks, delivered, readings.inverter_v, study.service_v(readings))

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.hunting import autoregression
-from cosim.hunting.held_loop import Rehearsal
+from cosim.hunting.held_loop import HeldLoop
 from cosim.hunting.recent import History, Recent
 from cosim.hunting.swing import WINDOW_CYCLES, follow_swing
 from cosim.hunting.turns import LEAST_SWING, Suspect, Turns
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
-from cosim.tick.crew import Crew, is_built_in
+from cosim.tick.fleet_agents import FleetAgents, is_built_in
 from grid.errors import PowerFlowError
 
 MOST_LISTED = 200
@@ -54,8 +54,8 @@ class HuntingDetector:
                 is_built_in(inverter.plan.spec_at(tick)) for inverter in study.inverters
             )
         )
-        self._crew = lru_cache(1)(
-            lambda tick: Crew([i.plan.held_at(tick) for i in study.inverters])
+        self._agents = lru_cache(1)(
+            lambda tick: FleetAgents([i.plan.held_at(tick) for i in study.inverters])
         )
         self._episodes: list[Episode] = []
         self.count = self.ticks = self._last_tick = 0
@@ -89,24 +89,26 @@ class HuntingDetector:
         return self._hunts
 
     def _hold_still(self, block: Block, tick: int) -> bool:
-        study, spells, solved = self._study, block.spells, block.controlled
-        spell, row = (np.searchsorted(e, tick, "right") - 1 for e in (spells.edges, solved.edges))
+        study, intervals, solved = self._study, block.intervals, block.controlled
+        interval, row = (
+            np.searchsorted(e, tick, "right") - 1 for e in (intervals.edges, solved.edges)
+        )
         last = self._recent.between(tick - study.cycle, tick + 1).own
         most = MOST_WINDOWS * self._width
-        rehearsal = Rehearsal(
+        held = HeldLoop(
             study,
             block.stage,
-            spells.held(int(spell), tick, tick + 2 * most),
+            intervals.held(int(interval), tick, tick + 2 * most),
             solved.readings.controls["position"][row],
             np.stack([last.setpoint_mvar, last.p_max_mw], axis=-1),
-            self._crew(study.timeline.last_change(tick)).copy_at(tick),
+            self._agents(study.timeline.last_change(tick)).copy_at(tick),
         )
         try:
-            return follow_swing(rehearsal.more, self._width, most, LEAST_SWING).goes_on
+            return follow_swing(held.more, self._width, most, LEAST_SWING).goes_on
         except PowerFlowError:
             return True
         finally:
-            self._spent += rehearsal.rows + SETUP_TICKS
+            self._spent += held.rows + SETUP_TICKS
 
     def _note(self, suspect: Suspect) -> None:
         start, stop, swing = suspect.start, suspect.stop, suspect.swing

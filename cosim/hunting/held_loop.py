@@ -5,34 +5,34 @@ import math
 import numpy as np
 
 from cosim.study.events import Stage
+from cosim.study.intervals import Intervals
 from cosim.study.prepare import Study
-from cosim.study.spells import Spells
-from cosim.tick.crew import Crew
-from cosim.tick.loop import Loop
+from cosim.tick.closed_loop import ClosedLoop
+from cosim.tick.fleet_agents import FleetAgents
 
 _ROWS = 256
 
 
-class Rehearsal:
+class HeldLoop:
     """A loop of its own, with fresh agents and with the taps and capacitors held."""
 
     def __init__(
         self,
         study: Study,
         stage: Stage,
-        spells: Spells,
+        intervals: Intervals,
         positions: np.ndarray,
         history: np.ndarray,
-        crew: Crew,
+        agents: FleetAgents,
     ) -> None:
-        """``spells`` has one. ``history`` holds the last ticks' answers, the oldest first."""
-        self._spells, self._s_mva = spells, study.timeline.s_mva
-        self._loop = loop = Loop(study, stage, int(spells.edges[0]))
+        """``intervals`` has one. ``history`` holds the last ticks' answers, the oldest first."""
+        self._intervals, self._s_mva = intervals, study.timeline.s_mva
+        self._loop = loop = ClosedLoop(study, stage, int(intervals.edges[0]))
         if loop.regulation:
             every = dict(enumerate(positions.tolist()))
             loop.regulation.enter(stage.state, every, np.ones(len(positions), bool))
-        crew.take_up(history[-1])
-        loop.take_crew(crew)
+        agents.take_up(history[-1])
+        loop.take_agents(agents)
         loop.take_history(history)
         self.rows, self.drift = 0, 0.0
         """The rows solved so far, and half the largest range of any signal in the last round."""
@@ -43,7 +43,7 @@ class Rehearsal:
         low, high = (np.full(2 * len(self._s_mva), x) for x in (math.inf, -math.inf))
         rise, fall = np.zeros((2, len(low)))
         while loop.tick < stop:
-            loop.open(self._spells, min(stop - loop.tick, _ROWS))
+            loop.open(self._intervals, min(stop - loop.tick, _ROWS))
             loop.run(stop)
             own = loop.close().inverters
             signals = np.c_[own.q_mvar, own.p_mw] / np.tile(self._s_mva, 2)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.errors import RunError
-from cosim.hunting.held_loop import Rehearsal
+from cosim.hunting.held_loop import HeldLoop
 from cosim.hunting.status import SETTLED
 from cosim.hunting.swing import follow_swing
-from cosim.processes.isolated_agents import CrewApart
+from cosim.processes.isolated_agents import IsolatedAgents
 from cosim.stability.case import Case
 from cosim.stability.operating_range import toward
+from cosim.study.intervals import intervals_at
 from cosim.study.plan import REMOTE
-from cosim.study.spells import spells_at
-from cosim.tick.crew import Crew, is_built_in
+from cosim.tick.fleet_agents import FleetAgents, is_built_in
 from grid.errors import PowerFlowError, listing
 
 FIRST_CYCLES, MOST_CYCLES, MOST_TICKS = 60, 4000, 200_000
@@ -51,10 +51,10 @@ def trial_of(case: Case) -> Trial:
     for place, q in starts.items():
         try:
             with contextlib.ExitStack() as stack:
-                crew = Crew(plans, moment.tick)
+                agents = FleetAgents(plans, moment.tick)
                 if has_plug_ins(case):
-                    crew = stack.enter_context(CrewApart(plans, moment.tick, timeout_s))
-                if _hunts(case, q, "low" in place, crew):
+                    agents = stack.enter_context(IsolatedAgents(plans, moment.tick, timeout_s))
+                if _hunts(case, q, "low" in place, agents):
                     return Trial("hunts", f"In a short trial from {place}, they hunt.")
         except PowerFlowError:
             if place == "rest":
@@ -69,17 +69,17 @@ def trial_of(case: Case) -> Trial:
     return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
 
 
-def _hunts(case: Case, q: np.ndarray, is_low: bool, crew: Crew) -> bool:
+def _hunts(case: Case, q: np.ndarray, is_low: bool, agents: FleetAgents) -> bool:
     """From the low corner, volt-watt starts with hardly any p."""
     moment, study = case.moment, case.moment.study
     trips = max(law.trip_cycle_s for law in case.laws.each) / study.step_s
     first = min(max(FIRST_CYCLES * study.cycle, math.ceil(2 * trips)), MOST_TICKS // 4)
     most = min(max(MOST_CYCLES * study.cycle, 4 * first), MOST_TICKS)
-    spells = spells_at(study.timeline, moment.stage, moment.tick + np.array([0, 4 * most]))
+    intervals = intervals_at(study.timeline, moment.stage, moment.tick + np.array([0, 4 * most]))
     is_cut = [is_low and law.watt_curve is not None for law in case.laws.each]
     answers = np.c_[q, np.where(is_cut, DRIFT * study.timeline.s_mva, math.inf)][None]
-    rehearsal = Rehearsal(study, moment.stage, spells, case.positions, answers, crew)
+    held = HeldLoop(study, moment.stage, intervals, case.positions, answers, agents)
     for _ in range(most // first):
-        if max(rehearsal.more(first).max(), DRIFT) >= rehearsal.drift:
+        if max(held.more(first).max(), DRIFT) >= held.drift:
             break
-    return follow_swing(rehearsal.more, first, most, SETTLED).goes_on
+    return follow_swing(held.more, first, most, SETTLED).goes_on

@@ -1,4 +1,4 @@
-"""A crew whose plug-ins run in one child process, so that a trial can give up on them."""
+"""A fleet whose plug-ins run in one child process, so that a trial can give up on them."""
 
 import pickle
 import threading
@@ -12,13 +12,13 @@ from cosim.errors import RunError
 from cosim.processes.child import step_agents
 from cosim.processes.children import START_TIMEOUT_S, Children
 from cosim.study.plan import Plan
-from cosim.tick.crew import Crew
+from cosim.tick.fleet_agents import FleetAgents
 
 LONGEST_S = 15.0
 """For all of its steps together."""
 
 
-class CrewApart(Crew):
+class IsolatedAgents(FleetAgents):
     def __init__(self, plans: Sequence[Plan], tick: int, timeout_s: float) -> None:
         super().__init__(plans, tick)
         self._apart = [k for k, _ in self.in_python]

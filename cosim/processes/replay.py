@@ -21,7 +21,7 @@ class Replay:
         self._inverters = [
             inverter
             for inverter in study.inverters
-            if all(spec.agent != REMOTE for spec in inverter.plan.phases.values())
+            if all(spec.agent != REMOTE for spec in inverter.plan.schedule.values())
         ]
         # Taken now, before the run can leave anything in the agents' classes.
         self._plans = {inverter.name: pickled_plan(inverter) for inverter in self._inverters}

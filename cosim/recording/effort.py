@@ -35,7 +35,7 @@ class Effort:
         for own, inverter in zip(tally, study.inverters, strict=True):
             plan = inverter.plan
             own["s_mva"], own["period"], own["offset"] = inverter.s_mva, plan.period, plan.offset
-            own["is_1547"] = any(map(is_ieee1547, plan.phases.values()))
+            own["is_1547"] = any(map(is_ieee1547, plan.schedule.values()))
 
     def add(self, solved: Solved) -> None:
         self._any_saturated += _count(self._tally, solved.edges, solved.inverters)

@@ -8,7 +8,7 @@ from cosim.errors import RunError
 from cosim.recording.statistics import Statistics
 from cosim.study.plan import AgentSpec
 from cosim.study.prepare import Study
-from cosim.tick.crew import Crew, is_built_in
+from cosim.tick.fleet_agents import FleetAgents, is_built_in
 from cosim.tick.plant import Plant
 
 TIMED_S = 0.5
@@ -19,14 +19,14 @@ _STAND_IN = AgentSpec("ieee1547")
 
 def direct_seconds(study: Study) -> float:
     plans = [inverter.plan for inverter in study.inverters]
-    plug_ins = [not all(map(is_built_in, plan.phases.values())) for plan in plans]
+    plug_ins = [not all(map(is_built_in, plan.schedule.values())) for plan in plans]
     plant = Plant(study, lambda block: statistics.add(block))
     statistics = Statistics(plant)
     own = [
-        replace(p, phases={0: _STAND_IN}) if other else p
+        replace(p, schedule={0: _STAND_IN}) if other else p
         for p, other in zip(plans, plug_ins, strict=True)
     ]
-    plant.controlled.take_crew(Crew(own))
+    plant.controlled.take_agents(FleetAgents(own))
     first, started = 1, time.perf_counter()
     with contextlib.suppress(RunError):
         for stop in (first, first + 1):  # which may include compiling

@@ -20,19 +20,19 @@ _PARAMS = ["name", "agent", "params", "changes", "s_mva", "period_s", "offset_s"
 
 def creation_params(plan: Plan, portable: bool = True) -> dict[str, Any]:
     """A plan as the parameters of the model "Inverter". ``portable`` names agents by label."""
-    phases = [
+    schedule = [
         {
             "at_s": tick * plan.step_s,
             "agent": spec.label if portable else spec.agent,
             "params": spec.params,
         }
-        for tick, spec in sorted(plan.phases.items())
+        for tick, spec in sorted(plan.schedule.items())
     ]
     return {
         "name": plan.name,
-        "agent": phases[0]["agent"],
-        "params": phases[0]["params"],
-        "changes": phases[1:],
+        "agent": schedule[0]["agent"],
+        "params": schedule[0]["params"],
+        "changes": schedule[1:],
         "offset_s": plan.offset * plan.step_s,
         **plan.nameplate._asdict(),
     }
@@ -69,13 +69,13 @@ class InverterSimulator(mosaik_api_v3.Simulator):
         offset_s: float = 0.0,
         seed: int = 0,
     ) -> Plan:
-        phases = {0: self._spec(agent, params or {})}
+        schedule = {0: self._spec(agent, params or {})}
         for change in changes:
-            phases[self._ticks(change["at_s"])] = self._spec(change["agent"], change["params"])
+            schedule[self._ticks(change["at_s"])] = self._spec(change["agent"], change["params"])
         period = self._ticks(period_s) or 1
         nameplate = Nameplate(float(s_mva), period * self._step_s, int(seed))
         offset = self._ticks(offset_s)
-        return Plan(name or self._sid, nameplate, self._step_s, period, offset, phases)
+        return Plan(name or self._sid, nameplate, self._step_s, period, offset, schedule)
 
     def _ticks(self, time_s: float) -> int:
         ticks = round(time_s / self._step_s)

@@ -154,7 +154,7 @@ async def _attach(
     entity = await model(**{key: value for key, value in params.items() if key in model.params})
     world.connect(connection, entity, *OBSERVED)
     world.connect(entity, connection, "q_mvar", time_shifted=True, initial_data={"q_mvar": 0.0})
-    may_limit = params or any(spec.may_limit_power for spec in inverter.plan.phases.values())
+    may_limit = params or any(spec.may_limit_power for spec in inverter.plan.schedule.values())
     if may_limit and "p_max_mw" in model.output_attrs:  # else it would only cost time
         world.connect(
             entity, connection, "p_max_mw", time_shifted=True, initial_data={"p_max_mw": None}

@@ -13,11 +13,17 @@ from cosim.equilibrium.laws import Law
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.operating_point import OperatingPoint
 from cosim.stability.channels import Channels, Coupling, channels_of
-from cosim.stability.circle_criterion import field_gain
+from cosim.stability.circle_criterion import worst_case_gain
 from cosim.stability.conditions import Product, dominant_mode
-from cosim.stability.operating_range import Effects, Reach, effects_of, floor_pu, reach_of
+from cosim.stability.operating_range import (
+    Effects,
+    OperatingRange,
+    effects_of,
+    floor_pu,
+    operating_range_of,
+)
 from cosim.stability.saturation import ends_saturated
-from cosim.stability.small_signal import RUN_DOUBT, TangentLoop
+from cosim.stability.small_signal import RUN_DOUBT, SmallSignalLoop
 from grid.errors import PowerFlowError
 from grid.flow.sensitivity import DOUBLE_UP_TO
 
@@ -72,12 +78,14 @@ class Case(OperatingPoint):
         return self.paced([replace(law, gamma=gamma) for law, gamma in each])
 
     @cached_property
-    def reach(self) -> Reach:
-        return reach_of(self.laws, self.moment, self.before, self.q, self.v, self.floor_pu)
+    def operating_range(self) -> OperatingRange:
+        return operating_range_of(
+            self.laws, self.moment, self.before, self.q, self.v, self.floor_pu
+        )
 
     @cached_property
     def effects(self) -> Effects:
-        return effects_of(self.laws, self.reach, self.q)
+        return effects_of(self.laws, self.operating_range, self.q)
 
     @cached_property
     def spent(self) -> np.ndarray:
@@ -113,7 +121,7 @@ class Case(OperatingPoint):
             vars(holder).pop("_coupling", None)
 
     def _largest(self, unit: complex) -> np.ndarray:
-        moment, lowest, zero = self.moment, self.reach.q_low, np.zeros(len(self.q))
+        moment, lowest, zero = self.moment, self.operating_range.q_low, np.zeros(len(self.q))
         largest = moment.sensitivity(self.powers, unit)
         for q in (zero, lowest):
             with contextlib.suppress(PowerFlowError):  # at the brink, a solution depends on the way
@@ -130,7 +138,7 @@ class Case(OperatingPoint):
 
     @cached_property
     def gain(self) -> float:
-        return field_gain(self.channels(), self.coupling)
+        return worst_case_gain(self.channels(), self.coupling)
 
     def worst_mode(self) -> tuple[Channels, np.ndarray]:
         """Each channel's share in it."""
@@ -177,7 +185,7 @@ class Case(OperatingPoint):
         gain, doubt = dominant_mode(channels.weights, product)[0], _ROUNDING
         is_papers = self.moment.study.feeder.balanced and (channels.effect == 1j).all()
         if 0 < gain < np.inf and not (is_papers and channels.are_in_step):
-            loop = TangentLoop(channels, product)
+            loop = SmallSignalLoop(channels, product)
             gain, doubt = loop.gain(gain), doubt if loop.is_exact else RUN_DOUBT
         has_moved = bool((self.powers != self.moment.p_mw).any())
         return LocalGain(gain, gain > 1 + doubt and has_moved, channels, _shares(channels, product))

@@ -24,7 +24,7 @@ LANCZOS_STEPS = 32
 _NO_BETTER = 1.01
 
 
-def field_gain(channels: Channels, coupling: Coupling) -> float:
+def worst_case_gain(channels: Channels, coupling: Coupling) -> float:
     """Under 1, the loop settles from anywhere that the coupling holds."""
     channels = channels.only(channels.slope > 0)
     paper = max(dominant_mode(channels.weights, coupling.product(channels))[0], 0.0)

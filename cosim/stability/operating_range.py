@@ -18,7 +18,7 @@ _CLOSE = 1e-3
 """Of half of Ω."""
 
 
-class Reach(NamedTuple):
+class OperatingRange(NamedTuple):
     q_low: np.ndarray
     v_high: np.ndarray
 
@@ -53,14 +53,14 @@ def toward(moment: Moment, safe: np.ndarray, goal: np.ndarray, least_pu: float) 
     return safe
 
 
-def reach_of(
+def operating_range_of(
     laws: Laws,
     moment: Moment,
     start: np.ndarray,
     rest: np.ndarray,
     v_rest: np.ndarray,
     least_pu: float,
-) -> Reach:
+) -> OperatingRange:
     """The corners of the least box of q that holds the start and that the laws stay in.
 
     Voltages rise with every q and curves fall with the voltage, so each corner of the box
@@ -85,17 +85,17 @@ def reach_of(
         low = toward(moment, low, wanted, least_pu)
         if low is not wanted:
             break
-    return Reach(low, v_high)
+    return OperatingRange(low, v_high)
 
 
-def effects_of(laws: Laws, reach: Reach, rest: np.ndarray) -> Effects:
+def effects_of(laws: Laws, operating_range: OperatingRange, rest: np.ndarray) -> Effects:
     """Absorbing more can cost p, under var priority. Less p can make room to absorb more."""
-    available, least_q = laws.offer.p_mw[0], np.minimum(reach.q_low, rest)
+    available, least_q = laws.offer.p_mw[0], np.minimum(operating_range.q_low, rest)
     depths = [laws.delivered(rest + share * (least_q - rest)) for share in (0, 0.5, 1)]
     p_per_q = np.max([_ratio(depths[0] - deep, np.real, np.imag) for deep in depths[1:]], axis=0)
-    least_p = np.minimum(laws.power_limits(reach.v_high), available)
+    least_p = np.minimum(laws.power_limits(operating_range.v_high), available)
     binds = least_p < available
-    wanted = laws.wanted(reach.v_high)
+    wanted = laws.wanted(operating_range.v_high)
     levels = [laws.delivered(wanted, p) for p in np.linspace(least_p, available, _CHORDS + 1)]
     q_per_p = np.max([_ratio(b - a, np.imag, np.real) for a, b in pairwise(levels)], axis=0)
     slopes = np.array([law.watt_curve.max_slope if law.watt_curve else 0.0 for law in laws.each])

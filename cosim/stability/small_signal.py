@@ -18,7 +18,7 @@ _REACH = 12
 """The gain is sought within this many doublings of the first guess."""
 
 
-class TangentLoop:
+class SmallSignalLoop:
     def __init__(self, channels: Channels, product: Product) -> None:
         self._own, self._product = channels.on_common_tick(), product
         self._depth, self._count = int(self._own.delay.max()) + 1, len(channels.slope)

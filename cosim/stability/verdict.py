@@ -24,7 +24,7 @@ def uncovered(case: Case) -> list[str]:
     study, laws = case.moment.study, case.laws
     names = np.array(study.timeline.names, object)
     low, high = np.transpose([law.trip_band_pu for law in laws.each])
-    voltages = np.array([case.v, case.v_uncontrolled, case.reach.v_high])
+    voltages = np.array([case.v, case.v_uncontrolled, case.operating_range.v_high])
     groups = {
         "a plug-in without a curve": laws.of_kind("unknown") & laws.can_act,
         "a plug-in's own step rule": laws.of_kind("own step") & laws.can_act,

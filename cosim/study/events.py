@@ -160,7 +160,7 @@ class _Builder:
                 inverter.control = agent_keys.merge(inverter.control, event.control)
                 spec = self._specs(inverter.control, f"{key}.control")
                 if happens:
-                    inverter.plan.phases[tick] = spec
+                    inverter.plan.schedule[tick] = spec
         self.stage = stage
         return stage
 

@@ -197,7 +197,7 @@ def check_hosts(inverters: list[Inverter], engine: str, findings: Findings) -> N
         )
     served = [i for i in inverters if i.host.startswith("tcp://")]
     for inverter in inverters:
-        for spec in inverter.plan.phases.values():
+        for spec in inverter.plan.schedule.values():
             if not inverter.host.startswith("tcp://"):
                 if spec.agent == REMOTE:
                     findings.problems.append(

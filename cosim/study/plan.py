@@ -54,12 +54,12 @@ class Plan:
     step_s: float
     period: int
     offset: int
-    phases: dict[int, AgentSpec]
+    schedule: dict[int, AgentSpec]
     """The agent from each tick on, starting with tick 0."""
 
     def held_at(self, tick: int) -> "Plan":
         """With the agent of one tick for ever."""
-        return replace(self, phases={0: self.spec_at(tick)})
+        return replace(self, schedule={0: self.spec_at(tick)})
 
     def spec_at(self, tick: int) -> AgentSpec:
-        return self.phases[max(start for start in self.phases if start <= tick)]
+        return self.schedule[max(start for start in self.schedule if start <= tick)]

@@ -54,7 +54,7 @@ class Timeline:
         self._pv_column = np.full(len(inverters), STEADY)
         self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
         self._capabilities: dict[int, np.ndarray] = {}
-        self._changes = sorted({tick for i in inverters for tick in i.plan.phases})
+        self._changes = sorted({tick for i in inverters for tick in i.plan.schedule})
         self._width = 1
         self._cached: tuple[Stage, Any] | None = None
         self._supplied: dict[int, np.ndarray] = {}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.study.events import Stage
-from cosim.study.spells import Spells
+from cosim.study.intervals import Intervals
 from grid.flow.readings import Readings
 
 
@@ -58,7 +58,7 @@ def rows_at(edges: np.ndarray, ticks: range) -> slice | np.ndarray:
 @dataclass
 class Block:
     stage: Stage
-    spells: Spells
+    intervals: Intervals
     controlled: Solved
     uncontrolled: Solved
 
@@ -111,5 +111,5 @@ class Sample:
 
     @property
     def s_uncontrolled(self) -> np.ndarray:
-        spells = self._block.spells
-        return np.asarray(spells.s_mva[rows_at(spells.edges, self._ticks)])
+        intervals = self._block.intervals
+        return np.asarray(intervals.s_mva[rows_at(intervals.edges, self._ticks)])

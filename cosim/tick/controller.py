@@ -24,16 +24,16 @@ class Controller:
         self.q_mvar, self.p_max_mw = 0.0, math.inf
         self._step_s, self._period = plan.step_s, plan.period
         self.skip_to(tick)
-        self.enter_phase(tick)
+        self.take_settings(tick)
 
     def skip_to(self, tick: int) -> None:
         """Leave out its turns before a tick."""
         if self.due < tick:
             self.due = tick + (self.due - tick) % self._period
 
-    def enter_phase(self, tick: int) -> None:
+    def take_settings(self, tick: int) -> None:
         """New settings make a new agent, which takes over the old one's last setpoint."""
-        old = vars(self).get("agent")
+        old = getattr(self, "agent", None)
         time_s = tick * self._step_s if old else None
         try:
             agent = self.plan.spec_at(tick).build(self.plan.nameplate)
@@ -47,12 +47,12 @@ class Controller:
             agent.take_over(old)
         self.agent: Agent = agent
         self._law = agent.step
-        self.next_phase = min((t for t in self.plan.phases if t > tick), default=math.inf)
+        self.next_change = min((t for t in self.plan.schedule if t > tick), default=math.inf)
 
     def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> None:
         time_s = tick * self._step_s
-        if tick >= self.next_phase:
-            self.enter_phase(tick)
+        if tick >= self.next_change:
+            self.take_settings(tick)
         try:
             q = self._law(_make(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
         except (Exception, SystemExit) as error:

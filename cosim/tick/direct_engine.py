@@ -3,17 +3,17 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from cosim.tick.crew import Crew
+from cosim.tick.fleet_agents import FleetAgents
 from cosim.tick.pace import Pace
 from cosim.tick.plant import Plant
 
 
 def run_direct(plant: Plant, pace: Pace) -> None:
     steps = plant.study.steps
-    crew = Crew([inverter.plan for inverter in plant.study.inverters])
-    plant.controlled.take_crew(crew)
+    agents = FleetAgents([inverter.plan for inverter in plant.study.inverters])
+    plant.controlled.take_agents(agents)
     with ThreadPoolExecutor(1) as helper:
-        plant.helper = None if crew.in_python else helper  # a plug-in need not be safe in threads
+        plant.helper = None if agents.in_python else helper  # a plug-in need not be safe in threads
         try:
             while plant.tick < steps:
                 if wait_s := pace.look(plant.tick):

@@ -13,11 +13,11 @@ import numpy as np
 
 from cosim.errors import RunError
 from cosim.study.events import Stage
+from cosim.study.intervals import Intervals, interval_edges, intervals_at
 from cosim.study.prepare import Study
-from cosim.study.spells import Spells, spell_edges, spells_at
 from cosim.tick.block import Block, Solved
+from cosim.tick.closed_loop import ClosedLoop
 from cosim.tick.interrupts import uninterrupted
-from cosim.tick.loop import Loop
 from grid.errors import PowerFlowError
 
 BLOCK_VALUES = 2**19
@@ -55,15 +55,15 @@ class Plant:
         self.study, self._sink = study, sink
         first = study.timeline.stages[0]
         longest = study.steps if sink else None  # a user's World may go on beyond the scenario
-        self.controlled = Loop(study, first, 0, longest)
-        self.uncontrolled = Loop(study, first, 0, 1)
+        self.controlled = ClosedLoop(study, first, 0, longest)
+        self.uncontrolled = ClosedLoop(study, first, 0, 1)
         width = len(study.feeder.buses.gauges) + len(study.timeline.terminals)
         self._rows = min(
             max(BLOCK_VALUES // (width + 8 * len(study.inverters)), FEWEST_ROWS), MOST_ROWS
         )
         if study.scenario.run.engine == "mosaik" or study.scenario.run.rt_factor:
             self._rows = min(self._rows, SLOW_ROWS)
-        self._stop = self._spells_stop = 0
+        self._stop = self._intervals_stop = 0
         self._is_open = False
         self._noise = [
             (k, inverter.noise_pu, np.random.default_rng(inverter.noise_seed))
@@ -100,28 +100,28 @@ class Plant:
         self._hand_over()
         study, timeline, tick = self.study, self.study.timeline, self.tick
         if stage is not None:
-            self._take_spells(stage, np.array([tick, tick + 1]), p_mw)
-        elif tick == self._spells_stop:
+            self._take_intervals(stage, np.array([tick, tick + 1]), p_mw)
+        elif tick == self._intervals_stop:
             stage = timeline.stage_at(tick)
             stop = timeline.end_of(stage, study.steps)
             if self._noise:
-                self._take_spells(stage, np.arange(tick, min(tick + self._rows, stop) + 1))
+                self._take_intervals(stage, np.arange(tick, min(tick + self._rows, stop) + 1))
             else:
-                self._take_spells(stage, spell_edges(timeline, tick, stop, self._rows))
+                self._take_intervals(stage, interval_edges(timeline, tick, stop, self._rows))
         recorded = study.scenario.record.traces != []
         longest = LONGEST_BLOCK * self._rows * study.record_every if recorded else study.steps
-        self._stop = min(self._spells_stop, tick + longest)
+        self._stop = min(self._intervals_stop, tick + longest)
         self.controlled.enter(self._stage)
-        self.controlled.open(self._spells, min(self._rows, self._stop - tick))
+        self.controlled.open(self._intervals, min(self._rows, self._stop - tick))
         self._is_open = True
 
-    def _take_spells(
+    def _take_intervals(
         self, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
     ) -> None:
-        self._stage, self._spells_stop = stage, int(edges[-1])
-        self._spells = spells_at(self.study.timeline, stage, edges, p_mw)
+        self._stage, self._intervals_stop = stage, int(edges[-1])
+        self._intervals = intervals_at(self.study.timeline, stage, edges, p_mw)
         for k, sigma, generator in self._noise:
-            self._spells.noise_pu[:, k] = sigma * generator.standard_normal(len(edges) - 1)
+            self._intervals.noise_pu[:, k] = sigma * generator.standard_normal(len(edges) - 1)
 
     def flush(self) -> None:
         """Hand over the rows solved so far, with the same ticks solved without control."""
@@ -142,25 +142,25 @@ class Plant:
             if len(solved.edges) > 1 and self._sink:
                 self._wait()
                 if self.helper:
-                    job = self._stage, self._spells, solved
+                    job = self._stage, self._intervals, solved
                     self._finishing = self.helper.submit(self._finish, *job)
                 else:
-                    self._finish(self._stage, self._spells, solved)
+                    self._finish(self._stage, self._intervals, solved)
 
-    def _finish(self, stage: Stage, spells: Spells, solved: Solved) -> None:
+    def _finish(self, stage: Stage, intervals: Intervals, solved: Solved) -> None:
         assert self._sink
         loop, stop = self.uncontrolled, int(solved.edges[-1])
         loop.enter(stage)
         while (start := loop.tick) < stop:  # once, unless its devices need many rows of their own
-            first, last = np.searchsorted(spells.edges, [start, stop - 1], "right")
-            loop.open(spells, min(last - first + FEWEST_ROWS, stop - start))
+            first, last = np.searchsorted(intervals.edges, [start, stop - 1], "right")
+            loop.open(intervals, min(last - first + FEWEST_ROWS, stop - start))
             while loop.tick < stop and loop.row < loop.rows:
                 try:
                     loop.run(stop)
                 except PowerFlowError:
                     loop.leave_unsolved(stop)
             bare = loop.close()
-            self._sink(Block(stage, spells, solved.between(start, loop.tick), bare))
+            self._sink(Block(stage, intervals, solved.between(start, loop.tick), bare))
 
     def _divergence(self) -> RunError:
         loop, study = self.controlled, self.study

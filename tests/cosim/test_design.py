@@ -112,8 +112,8 @@ def test_the_gradient_is_that_of_finite_differences():
     study = prepare(evening(inverter=[{"name": "pv2", "control": {"agent": "d1", "alpha": 9}}]))
     ticks = np.array([0, 600, 900])
     fleet = Fleet.of(study, [law_of(i, 0) for i in study.inverters], np.arange(1, 5))
-    anchors = at_rest(study, ticks, np.zeros((3, 5)), np.full((3, 5), np.inf))
-    model = Model(study, fleet, Tangent(study, [600]), anchors, np.ones(3))
+    snapshots = at_rest(study, ticks, np.zeros((3, 5)), np.full((3, 5), np.inf))
+    model = Model(study, fleet, Tangent(study, [600]), snapshots, np.ones(3))
     random = np.random.default_rng(0)
     numbers = np.tile([1.0, 0.01, 0.01, 0.03, 0.03, 0.3, 0.3], (4, 1)).T
     weights = random.normal(size=(3, 5))

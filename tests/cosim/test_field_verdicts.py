@@ -11,8 +11,8 @@ import cosim
 from agents import D1, Agent
 from benchmarks.verdict_cases import KINDS, case_of
 from cosim.stability.channels import Channels, Coupling
-from cosim.stability.circle_criterion import field_gain, gain_with
-from cosim.stability.small_signal import TangentLoop
+from cosim.stability.circle_criterion import gain_with, worst_case_gain
+from cosim.stability.small_signal import SmallSignalLoop
 from tests.helpers import inverter_processes, sce42
 
 
@@ -60,7 +60,7 @@ def test_the_criterion_is_the_circles_on_any_matrix(count):
     z = np.exp(1j * np.geomspace(0.005, np.pi, 200))[:, None, None]
     loops = np.sqrt(np.outer(slope, slope)) * s * (0.3 * z**-delay / (z - 0.7))
     circle = -np.linalg.eigvalsh(loops + loops.conj().swapaxes(1, 2)).min() / 2
-    gain = field_gain(channels(slope, 0.3, delay), Coupling(s, None, False))
+    gain = worst_case_gain(channels(slope, 0.3, delay), Coupling(s, None, False))
     assert gain == pytest.approx(circle, rel=0.01)
 
 
@@ -68,7 +68,7 @@ def test_the_criterion_is_the_circles_on_any_matrix(count):
 def test_the_tangent_finds_levin_and_mays_limit(delay, count):
     """x(t + 1) = x(t) − k x(t − d) is stable up to k = 2 cos(dπ / (2d + 1))."""
     step, limit = 1e-6, 2 * math.cos(delay * math.pi / (2 * delay + 1))
-    loop = TangentLoop(channels(np.full(count, 1 / step), step, delay), lambda q: q)
+    loop = SmallSignalLoop(channels(np.full(count, 1 / step), step, delay), lambda q: q)
     assert loop.gain(1.0) == pytest.approx(1 / limit, rel=1e-5 if loop.is_exact else 0.01)
 
 

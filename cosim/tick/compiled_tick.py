@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents import Observation
-from cosim.study.spells import Spells
+from cosim.study.intervals import Intervals
 from cosim.tick.block import Rows
 from cosim.tick.compiled_laws import step_row
 from cosim.tick.law_table import IN_PYTHON
@@ -27,7 +27,7 @@ CURSOR = np.dtype(
     [
         ("tick", int),
         ("row", int),
-        ("spell", int),
+        ("interval", int),
         ("quiet_from", int),  # the tick since which nothing has changed
         ("cycle", int),  # the quiet ticks after which nothing will
         ("first_s", float),  # the time of day of tick 0
@@ -41,7 +41,7 @@ CURSOR = np.dtype(
 )
 
 
-class Link(NamedTuple):
+class FleetState(NamedTuple):
     """Between the agents and the grid."""
 
     cursor: np.ndarray
@@ -55,7 +55,7 @@ class Link(NamedTuple):
     """The terminals' powers in this tick."""
 
 
-class Sheet(NamedTuple):
+class Log(NamedTuple):
     """The rows that are being filled."""
 
     edges: np.ndarray
@@ -67,37 +67,37 @@ class Sheet(NamedTuple):
 
 
 @compiled
-def begin_tick(link: Link, spells: Spells, sheet: Sheet) -> None:
+def begin_tick(fleet: FleetState, intervals: Intervals, log: Log) -> None:
     """Deliver the answers that fall due: note p, q and Ω in the row, and the terminals' powers."""
-    at, own, s_mva = link.cursor[0], sheet.inverters, link.s_mva
+    at, own, s_mva = fleet.cursor[0], log.inverters, fleet.s_mva
     tick, row = at["tick"], at["row"]
-    if at["spell"] < 0 or tick >= spells.edges[at["spell"] + 1]:
-        at["spell"] = max(at["spell"], 0)
-        while tick >= spells.edges[at["spell"] + 1]:
-            at["spell"] += 1
+    if at["interval"] < 0 or tick >= intervals.edges[at["interval"] + 1]:
+        at["interval"] = max(at["interval"], 0)
+        while tick >= intervals.edges[at["interval"] + 1]:
+            at["interval"] += 1
         at["quiet_from"], at["is_new"] = max(at["quiet_from"], tick), True
-        given = spells.s_mva[at["spell"]]
-        for t in range(link.first_terminal[0]):
+        given = intervals.s_mva[at["interval"]]
+        for t in range(fleet.first_terminal[0]):
             s_mva[t] = given[t]
-    spell, offer, depth = at["spell"], spells.offer, len(link.in_transit)
+    interval, offer, depth = at["interval"], intervals.offer, len(fleet.in_transit)
     now, is_new = tick % depth, at["is_new"] or row == 0
-    for k, capability in enumerate(link.capabilities):
-        own.setpoint_mvar[row, k] = link.in_transit[now, k, 0] = link.answers[k, 0]
-        own.p_max_mw[row, k] = link.in_transit[now, k, 1] = link.answers[k, 1]
-        own.p_available_mw[row, k] = offer.p_mw[spell, k]
-        own.noise_pu[row, k] = spells.noise_pu[spell, k]
-        sent = now - link.delays[k]
+    for k, capability in enumerate(fleet.capabilities):
+        own.setpoint_mvar[row, k] = fleet.in_transit[now, k, 0] = fleet.answers[k, 0]
+        own.p_max_mw[row, k] = fleet.in_transit[now, k, 1] = fleet.answers[k, 1]
+        own.p_available_mw[row, k] = offer.p_mw[interval, k]
+        own.noise_pu[row, k] = intervals.noise_pu[interval, k]
+        sent = now - fleet.delays[k]
         sent += depth * (sent < 0)
         p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(
             capability,
-            offer.p_mw[spell, k],
-            offer.floor_mvar[spell, k],
-            offer.ceiling_mvar[spell, k],
-            link.in_transit[sent, k, 0],
-            link.in_transit[sent, k, 1],
+            offer.p_mw[interval, k],
+            offer.floor_mvar[interval, k],
+            offer.ceiling_mvar[interval, k],
+            fleet.in_transit[sent, k, 0],
+            fleet.in_transit[sent, k, 1],
         )
         own.p_mw[row, k], own.q_mvar[row, k] = p, q
-        first, stop = link.first_terminal[k], link.first_terminal[k + 1]
+        first, stop = fleet.first_terminal[k], fleet.first_terminal[k + 1]
         each = (
             complex(p, q) if stop == first + 1 else complex(p / (stop - first), q / (stop - first))
         )
@@ -108,18 +108,18 @@ def begin_tick(link: Link, spells: Spells, sheet: Sheet) -> None:
 
 
 @compiled
-def _step_agents(link: Link, sheet: Sheet, at: Any) -> None:
-    tick, row, own, unrest = at["tick"], at["row"], sheet.inverters, 0.0
-    for k, agent in enumerate(link.agents):
+def _step_agents(fleet: FleetState, log: Log, at: Any) -> None:
+    tick, row, own, unrest = at["tick"], at["row"], log.inverters, 0.0
+    for k, agent in enumerate(fleet.agents):
         if agent["due"] <= tick and agent["law"] != IN_PYTHON:
-            v_pu = sheet.values[row, sheet.first_inverter + k] + own.noise_pu[row, k]
+            v_pu = log.values[row, log.first_inverter + k] + own.noise_pu[row, k]
             seen = Observation(
                 tick * at["step_s"],
                 v_pu if v_pu == v_pu else 0.0,  # a dead bus reads 0
                 own.q_min_mvar[row, k],
                 own.q_max_mvar[row, k],
             )
-            away = step_row(agent, seen, link.answers[k])
+            away = step_row(agent, seen, fleet.answers[k])
             unrest = unrest if away <= unrest else away if away == away else math.inf
             agent["due"] = tick + agent["period"]
     at["was_stirred"] |= unrest > STIRRED
@@ -128,31 +128,31 @@ def _step_agents(link: Link, sheet: Sheet, at: Any) -> None:
 
 
 @compiled
-def end_tick(link: Link, spells: Spells, sheet: Sheet, bank: Bank, stop: int) -> None:
+def end_tick(fleet: FleetState, intervals: Intervals, log: Log, bank: Bank, stop: int) -> None:
     """Close a solved row: step the built-in agents, and go on to the next tick that can differ."""
-    at = link.cursor[0]
-    note(bank, sheet.controls[at["row"]])
-    _step_agents(link, sheet, at)
+    at = fleet.cursor[0]
+    note(bank, log.controls[at["row"]])
+    _step_agents(fleet, log, at)
     tick = at["tick"] + 1
     if at["may_skip"] and at["tick"] - at["quiet_from"] >= at["cycle"]:
         wake_s = next_look_s(bank, at["first_s"] + at["tick"] * at["step_s"]) - at["first_s"]
         wake = min(
-            np.ceil((wake_s - ROUNDING_S) / at["step_s"]), stop, spells.edges[at["spell"] + 1]
+            np.ceil((wake_s - ROUNDING_S) / at["step_s"]), stop, intervals.edges[at["interval"] + 1]
         )
         tick = max(tick, int(wake))
-        for agent in link.agents:
+        for agent in fleet.agents:
             if agent["due"] < tick:
                 agent["due"] = tick + (agent["due"] - tick) % agent["period"]
     at["row"] += 1
-    at["tick"] = sheet.edges[at["row"]] = tick
+    at["tick"] = log.edges[at["row"]] = tick
     at["is_new"] = False
 
 
 @compiled
 def run_ticks(
-    link: Link,
-    spells: Spells,
-    sheet: Sheet,
+    fleet: FleetState,
+    intervals: Intervals,
+    log: Log,
     system: System,
     meters: Meters,
     bank: Bank,
@@ -160,18 +160,18 @@ def run_ticks(
     stop_row: int,
 ) -> int:
     """Up to a tick or a row. If it ends on `UNSOLVED` or `DUE`, the tick has only begun."""
-    at, values = link.cursor[0], sheet.values
+    at, values = fleet.cursor[0], log.values
     while at["tick"] < stop and at["row"] < stop_row:
-        begin_tick(link, spells, sheet)
+        begin_tick(fleet, intervals, log)
         row = at["row"]
         if not at["is_new"]:
             for k in range(values.shape[1]):
                 values[row, k] = values[row - 1, k]
-        elif solve(system, link.s_mva, 0):
-            read(system, meters, link.s_mva, values[row])
+        elif solve(system, fleet.s_mva, 0):
+            read(system, meters, fleet.s_mva, values[row])
         else:
             return UNSOLVED
         if look(bank, system.v, at["first_s"] + at["tick"] * at["step_s"]):
             return DUE
-        end_tick(link, spells, sheet, bank, stop)
+        end_tick(fleet, intervals, log, bank, stop)
     return DONE

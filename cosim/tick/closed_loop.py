@@ -9,22 +9,22 @@ from collections import Counter
 import numpy as np
 
 from cosim.study.events import Stage
+from cosim.study.intervals import Intervals
 from cosim.study.prepare import Study
-from cosim.study.spells import Spells
 from cosim.tick.block import Rows, Solved
-from cosim.tick.crew import Crew, idle_answers
-from cosim.tick.law_table import AGENT
-from cosim.tick.ticks import (
+from cosim.tick.compiled_tick import (
     AT_REST,
     CURSOR,
     DONE,
     UNSOLVED,
-    Link,
-    Sheet,
+    FleetState,
+    Log,
     begin_tick,
     end_tick,
     run_ticks,
 )
+from cosim.tick.fleet_agents import FleetAgents, idle_answers
+from cosim.tick.law_table import AGENT
 from grid.compiling import unchecked
 from grid.controls.bank import bank_of
 from grid.controls.operations import Operations
@@ -37,8 +37,8 @@ BALANCED_ERROR_PU, ERROR_PU = 1e-11, 1e-9
 """What a tick's power flow may leave. The first keeps the paper's case within 1e-10 of MATPOWER."""
 
 
-class Loop:
-    """Without a crew, `answers` stay as the caller leaves them."""
+class ClosedLoop:
+    """Without agents, `answers` stay as the caller leaves them."""
 
     def __init__(
         self, study: Study, stage: Stage, tick: int = 0, longest: int | None = None
@@ -57,10 +57,10 @@ class Loop:
             self.regulation.enter(stage.state, stage.set_by_hand, stage.locked)
         self._starts_at_rest = not tick
         self._may_skip = not (study.scenario.grid.solver == "runpp" or study.feeder.needs_reference)
-        self.crew: Crew | None = None
+        self.agents: FleetAgents | None = None
         self.answers = idle_answers(len(study.inverters))
         delays = np.array([min(i.delay, longest or i.delay) for i in study.inverters])
-        self._link = Link(
+        self._fleet = FleetState(
             cursor=np.zeros(1, CURSOR),
             agents=np.zeros(0, AGENT),
             answers=self.answers,
@@ -70,25 +70,26 @@ class Loop:
             first_terminal=study.timeline.terminals.first_of_inverter,
             s_mva=np.zeros(len(study.timeline.terminals), complex),
         )
-        self._at = at = self._link.cursor[0]
+        self._at = at = self._fleet.cursor[0]
         at["tick"], at["first_s"], at["step_s"] = tick, study.clock.first_s, study.step_s
         at["may_skip"], at["at_rest"] = True, AT_REST
         self.tick, self.row = tick, 0
+        self._opened_on: Intervals | None = None
 
     def rest_within(self, share: float) -> None:
         self._at["at_rest"] = share
 
-    def take_crew(self, crew: Crew) -> None:
+    def take_agents(self, agents: FleetAgents) -> None:
         inverters = self.study.inverters
-        self.crew, self.answers = crew, crew.answers
-        self._link = self._link._replace(agents=crew.table, answers=crew.answers)
+        self.agents, self.answers = agents, agents.answers
+        self._fleet = self._fleet._replace(agents=agents.table, answers=agents.answers)
         self._at["cycle"] = self.study.cycle
         self._at["quiet_from"] = max(self.tick, *(inverter.plan.offset for inverter in inverters))
-        self._at["may_skip"] = self._may_skip and not crew.in_python
+        self._at["may_skip"] = self._may_skip and not agents.in_python
 
     def take_history(self, answers: np.ndarray) -> None:
         """The answers that came into force in the ticks before this one, the oldest first."""
-        ring = self._link.in_transit
+        ring = self._fleet.in_transit
         ages = np.arange(1, len(ring) + 1)
         ring[(self.tick - ages) % len(ring)] = answers[-np.minimum(ages, len(answers))]
 
@@ -100,15 +101,16 @@ class Loop:
         elif stage.state != self._stage.state:
             self.flow.change_to(stage.network)
         self._stage, self._at["was_stirred"] = stage, False
-        self._link = self._link._replace(capabilities=self.study.timeline.capabilities(stage))
-        if self.crew:
-            self.crew.enter_phases(self.tick)
-            self._at["may_skip"] = self._may_skip and not self.crew.in_python
+        self._fleet = self._fleet._replace(capabilities=self.study.timeline.capabilities(stage))
+        if self.agents:
+            self.agents.take_settings(self.tick)
+            self._at["may_skip"] = self._may_skip and not self.agents.in_python
 
-    def open(self, spells: Spells, rows: int) -> None:
+    def open(self, intervals: Intervals, rows: int) -> None:
         """Start on new rows."""
-        if spells is not vars(self).get("_spells"):
-            self._spells, self._at["spell"] = spells, -1
+        if intervals is not self._opened_on:
+            self._opened_on = self._intervals = intervals
+            self._at["interval"] = -1
         study, count = self.study, len(self.answers)
         self.readings = readings = study.new_readings(rows)
         if not self.regulation:
@@ -116,9 +118,11 @@ class Loop:
             readings.controls[:] = np.array(held, CONTROL)
         self.inverters = Rows(*np.empty((len(Rows._fields), rows, count)))
         edges, gauges = np.full(rows + 1, self.tick), readings.gauge_v.shape[1]
-        self._sheet = Sheet(edges, self.inverters, readings.values, readings.controls, gauges)
+        self._log = Log(edges, self.inverters, readings.values, readings.controls, gauges)
         self._v_pu, self.rows = readings.inverter_v, rows
-        self._is_disturbed = spells.noise_pu.any() or not study.timeline.supplied(self._stage).all()
+        self._is_disturbed = (
+            intervals.noise_pu.any() or not study.timeline.supplied(self._stage).all()
+        )
         self.row = self._at["row"] = 0
         self._run_ticks = run_ticks
 
@@ -127,7 +131,7 @@ class Loop:
         self.tick, rows = int(self._at["tick"]), int(self._at["row"])
         self.row = self.rows = self._at["row"] = 0
         own = slice(rows)
-        return Solved(self._sheet.edges[: rows + 1], self.inverters.taken(own), self.readings[own])
+        return Solved(self._log.edges[: rows + 1], self.inverters.taken(own), self.readings[own])
 
     def seen(self) -> tuple[list[float], list[float], list[float]]:
         """What each agent is shown of the last row: v and Ω."""
@@ -141,30 +145,30 @@ class Loop:
 
     def run(self, stop: int) -> None:
         """Up to a tick, or until the rows are full. Raises `PowerFlowError`."""
-        crew = self.crew
-        if not (crew and crew.in_python):
+        agents = self.agents
+        if not (agents and agents.in_python):
             return self._run_rows(stop, self.rows)
         while self.tick < stop and self.row < self.rows:
             tick = self.tick
             self._run_rows(stop, self.row + 1)
-            crew.step_in_python(tick, *self.seen())
+            agents.step_in_python(tick, *self.seen())
             if self.tick > tick + 1:
-                crew.skip_to(self.tick)
-            if (is_resting := self._may_skip and crew.says_rest()) != self._at["may_skip"]:
+                agents.skip_to(self.tick)
+            if (is_resting := self._may_skip and agents.says_rest()) != self._at["may_skip"]:
                 self._at["may_skip"], self._at["quiet_from"] = is_resting, self.tick
 
     def _run_rows(self, stop: int, stop_row: int) -> None:
-        link, spells, sheet, flow = self._link, self._spells, self._sheet, self.flow
+        fleet, intervals, log, flow = self._fleet, self._intervals, self._log, self.flow
         while self.tick < stop and self.row < stop_row:
             bank = self.regulation.bank if self.regulation else self._idle_bank
             if isinstance(flow, AcFlow) and flow.is_compiled:
                 halt = self._run_ticks(
-                    link, spells, sheet, flow.system, flow.meters, bank, stop, stop_row
+                    fleet, intervals, log, flow.system, flow.meters, bank, stop, stop_row
                 )
                 if self._run_ticks is run_ticks:
                     self._run_ticks = unchecked(run_ticks)
             else:
-                begin_tick(link, spells, sheet)
+                begin_tick(fleet, intervals, log)
                 halt = UNSOLVED
             self.tick, self.row = self._at.item()[:2]
             if halt != DONE:
@@ -173,11 +177,11 @@ class Loop:
 
     def _end_tick(self, stop: int) -> None:
         bank = self.regulation.bank if self.regulation else self._idle_bank
-        end_tick(self._link, self._spells, self._sheet, bank, stop)
+        end_tick(self._fleet, self._intervals, self._log, bank, stop)
         self.tick, self.row = self._at.item()[:2]
 
     def _solve_in_python(self, is_unsolved: bool) -> None:
-        s_mva, readings = self._link.s_mva[None], self.readings[self.row : self.row + 1]
+        s_mva, readings = self._fleet.s_mva[None], self.readings[self.row : self.row + 1]
         regulation, time_s = self.regulation, self.study.clock_s(self.tick)
         if regulation and self._starts_at_rest:
             regulation.come_to_rest(time_s, s_mva, readings)
@@ -197,7 +201,7 @@ class Loop:
 
     @property
     def s_uncontrolled(self) -> np.ndarray:
-        return np.asarray(self._spells.s_mva[self._at["spell"]])
+        return np.asarray(self._intervals.s_mva[self._at["interval"]])
 
     @property
     def reference_rows(self) -> Counter[str]:

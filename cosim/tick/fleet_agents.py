@@ -12,7 +12,7 @@ from cosim.tick import law_table
 from cosim.tick.controller import Controller
 
 
-class Crew:
+class FleetAgents:
     """``answers`` holds each agent's latest q and limit on p."""
 
     def __init__(self, plans: Sequence[Plan], tick: int = 0) -> None:
@@ -35,19 +35,19 @@ class Crew:
     def _sort(self) -> None:
         in_python = np.flatnonzero(self.table["law"] == law_table.IN_PYTHON).tolist()
         self.in_python = [(k, self._controllers[k]) for k in in_python]
-        self._next_phase = min((c.next_phase for c in self._controllers), default=math.inf)
+        self._next_change = min((c.next_change for c in self._controllers), default=math.inf)
 
-    def enter_phases(self, tick: int) -> None:
+    def take_settings(self, tick: int) -> None:
         """Give new settings to the agents whose plans have some by now."""
-        if tick < self._next_phase:
+        if tick < self._next_change:
             return
         for k, controller in enumerate(self._controllers):
-            if tick >= controller.next_phase:
+            if tick >= controller.next_change:
                 if self.table["law"][k] != law_table.IN_PYTHON:
                     law_table.unpack(self.table[k], controller.agent)
                     controller.due = int(self.table["due"][k])
                     controller.q_mvar, controller.p_max_mw = self.answers[k].tolist()
-                controller.enter_phase(tick)
+                controller.take_settings(tick)
                 self._pack(k)
         self._sort()
 
@@ -62,7 +62,7 @@ class Crew:
             self._pack(k)
         self._sort()
 
-    def copy_at(self, tick: int) -> "Crew":
+    def copy_at(self, tick: int) -> "FleetAgents":
         """Of one that has not run, for a later tick. That is quicker than building it."""
         other = copy.copy(self)
         other.table, other.answers = self.table.copy(), self.answers.copy()

@@ -1,4 +1,4 @@
-"""The run as *spells*: stretches of ticks over which the loads and the sun hold still."""
+"""The run as *intervals*: stretches of ticks over which the loads and the sun hold still."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from grid.profiles.series import Profile
 from grid.units import ROUNDING_S
 
 
-class Spells(NamedTuple):
-    """A row for each. Spell k lasts from ``edges[k]`` up to ``edges[k + 1]``."""
+class Intervals(NamedTuple):
+    """A row for each. Interval k lasts from ``edges[k]`` up to ``edges[k + 1]``."""
 
     edges: np.ndarray
     s_mva: np.ndarray
@@ -20,22 +20,22 @@ class Spells(NamedTuple):
     offer: Offer
     noise_pu: np.ndarray
 
-    def held(self, k: int, start: int, stop: int) -> "Spells":
+    def held(self, k: int, start: int, stop: int) -> "Intervals":
         """One of them alone and without noise, over other ticks."""
         own = slice(k, k + 1)
         offer = Offer(*(values[own] for values in self.offer))
-        return Spells(np.array([start, stop]), self.s_mva[own], offer, 0 * self.noise_pu[own])
+        return Intervals(np.array([start, stop]), self.s_mva[own], offer, 0 * self.noise_pu[own])
 
 
-def spells_at(
+def intervals_at(
     timeline: Timeline, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
-) -> Spells:
+) -> Intervals:
     s_mva, offer = timeline.conditions(stage, edges[:-1], p_mw)
-    return Spells(edges, np.ascontiguousarray(s_mva), offer, np.zeros(offer.p_mw.shape))
+    return Intervals(edges, np.ascontiguousarray(s_mva), offer, np.zeros(offer.p_mw.shape))
 
 
-def spell_edges(timeline: Timeline, start: int, stop: int, most: int) -> np.ndarray:
-    """Of up to ``most`` spells from ``start`` on. They may end before ``stop``."""
+def interval_edges(timeline: Timeline, start: int, stop: int, most: int) -> np.ndarray:
+    """Of up to ``most`` intervals from ``start`` on. They may end before ``stop``."""
     changes = [np.array([start, stop])]
     for profile, offset_s in timeline.sources:
         changes.append(_changes(profile, offset_s, timeline.step_s, start, stop, most))
