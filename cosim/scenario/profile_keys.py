@@ -23,6 +23,7 @@ class Profile(Section):
     cumulative: bool | None = None
     interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
     gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
+    keep_total: bool = True
     step_s: Positive | None = None
     time_column: Label | list[Label] | None = None
     time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Word] | None = None

@@ -161,7 +161,7 @@ def _assemble(
     if grid.model == "linear" and not all(linear_model(s.network).radial for s in stages):
         findings.notes.append("On a mesh, the linear model uses the series impedances' inverse.")
     timeline = Timeline(feeder, inverters, stages, scenario.run.step_s)
-    profiles.lay_on(timeline, window.offsets_s, findings)
+    profiles.lay_on(timeline, window, findings)
     varying = survey(timeline, window.steps, findings)
     return Study(
         name or feeder.name,

@@ -4,15 +4,22 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from cosim.scenario.model import Scenario
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
 from cosim.study.timeline import Timeline
+from cosim.study.window import Window
 from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
-from grid.profiles.reader import Reading, read_profile
+from grid.profiles import energy
+from grid.profiles.reader import ALL, Reading, read_profile
 from grid.profiles.series import Profile
+
+ENERGY_TOLERANCE = 1e-3
+"""Of a file's total. An inverter's standby at night stays within it."""
 
 
 @dataclass
@@ -27,16 +34,41 @@ class Profiles:
         files = {key: file.profile for key, file in self.files.items()}
         return {key: own.profiles[0] for key, own in self.own.items()} | files
 
-    def lay_on(
-        self,
-        timeline: Timeline,
-        offsets_s: dict[str, float],
-        findings: Findings,
-    ) -> None:
+    def lay_on(self, timeline: Timeline, window: Window, findings: Findings) -> None:
         for key, own in self.own.items():
-            timeline.follow_own(own, offsets_s[key])
+            timeline.follow_own(own, window.offsets_s[key])
         for key, file in self.files.items():
-            timeline.follow(key, file.profile, offsets_s[key], file.in_mw, findings)
+            profile, offset_s = file.profile, window.offsets_s[key]
+            if file.counted is not None:
+                profile = energy.on_ticks(profile, offset_s, timeline.step_s)
+                _check_energy(file, profile, offset_s, timeline.step_s, window.steps, findings)
+            timeline.follow(key, profile, offset_s, file.in_mw, findings)
+
+
+def _check_energy(
+    file: Reading, used: Profile, offset_s: float, step_s: float, steps: int, findings: Findings
+) -> None:
+    """Add up what the ticks are given, and set it beside the sum of the file's own numbers."""
+    assert file.counted is not None
+    covered = range(*(round((at_s - offset_s) / step_s) for at_s in (used.time_s[0], used.end_s)))
+    whole = energy.summed(used, offset_s, step_s, covered)
+    in_run = energy.summed(used, offset_s, step_s, range(steps))
+    misses = np.abs(whole - file.counted) - ENERGY_TOLERANCE * np.abs(file.counted)
+    words = file.measure.energy
+    if misses[k := int(misses.argmax())] > ENERGY_TOLERANCE * np.abs(used.values).max() * step_s:
+        whose = "" if used.columns[k] == ALL else f" for {used.columns[k]}"
+        cause = " Its values below zero are taken as zero." * bool(whole[k] > file.counted[k])
+        findings.warnings.append(
+            f"{used.name} counts {words(file.counted[k])}{whose}, but its profile adds up to "
+            f"{words(whole[k])}.{cause}"
+        )
+    rest = (
+        "" if covered == range(steps) else f", and {words(whole.sum() - in_run.sum())} lie outside"
+    )
+    findings.notes.append(
+        f"{used.name} counts {words(file.counted.sum())}. The run's steps add up to "
+        f"{words(in_run.sum())}{rest}."
+    )
 
 
 def read_profiles(

@@ -38,6 +38,19 @@ class Clock:
     marks: tuple[str, str] | None = None
     """Whether the stamps mark an interval's "start" or "end", and how the file shows it."""
     notes: list[str] = field(default_factory=list)
+    gives_spans: bool = False
+    """Whether each stamp goes on to its interval's end."""
+    lengths_s: np.ndarray | None = None
+    """Of the intervals, where the file states them."""
+
+    def until(self, other: "Clock") -> np.ndarray:
+        """The seconds from each reading to the other's, which may be a time of day alone."""
+        if self.day is None or other.day is None:
+            return np.asarray(DAY_S - (self.wall_s - other.wall_s) % DAY_S)
+        seconds = other.wall_s - self.wall_s + (other.day - self.day).total_seconds()
+        if self.offset_min is not None and other.offset_min is not None:
+            seconds -= (other.offset_min - self.offset_min) * 60.0
+        return np.asarray(seconds)
 
     @classmethod
     def of(cls, stamps: pd.DatetimeIndex, place: Callable[[int], str]) -> "Clock":

@@ -6,58 +6,71 @@ import numpy as np
 
 from grid import limits
 from grid.errors import InputError
-from grid.profiles.intervals import SKIPPED
+from grid.profiles.intervals import Intervals
 from grid.profiles.series import Profile
+from grid.units import ROUNDING_S
 
 _MOST_GAPS = 100_000
 """More are not listed for the run's window to avoid, but refused at once."""
 _MOST_ROWS_IN_A_GAP = 1e5
 
 
-def fill_gaps(profile: Profile, method: str | None, place: Callable[[int], str]) -> None:
-    """Fill missing values and missing rows. Without a method, also list them as gaps."""
-    time_s, values, interval_s = profile.time_s, profile.values, profile.interval_s
-    skipped = np.flatnonzero(np.diff(time_s) > SKIPPED * interval_s)
-    is_empty = np.r_[False, np.isnan(values).any(axis=1), False]
-    empty = np.flatnonzero(is_empty[1:] != is_empty[:-1]).reshape(-1, 2)
-    if method is None:
-        if (count := len(skipped) + len(empty)) > _MOST_GAPS:
-            first = int(np.r_[skipped + 1, empty[:, 0]].min())
+class Gaps:
+    """Where a profile has no value: after some rows, and in runs of rows with an empty cell."""
+
+    def __init__(self, intervals: Intervals, values: np.ndarray) -> None:
+        time_s, lengths_s = intervals
+        spare_s = np.diff(time_s)
+        spare_s -= lengths_s[:-1]
+        self._after = np.flatnonzero(spare_s > ROUNDING_S)
+        self._lengths_s = lengths_s[self._after]
+        is_empty = np.r_[False, np.isnan(values).any(axis=1), False]
+        first, stop = np.flatnonzero(is_empty[1:] != is_empty[:-1]).reshape(-1, 2).T
+        self.rows = np.r_[self._after + 1, first]
+        self.from_s = np.r_[time_s[self._after] + self._lengths_s, time_s[first]]
+        self.to_s = np.r_[time_s[self._after + 1], time_s[stop - 1] + lengths_s[stop - 1]]
+
+    def listed(self, lead_s: float, place: Callable[[int], str]) -> list[tuple[float, float, str]]:
+        """As `Profile.gaps`. Each spoils the ``lead_s`` before it too."""
+        if len(self.rows) > _MOST_GAPS:
             raise InputError(
-                f"{place(first)}: this is the first of {count:,} gaps. "
+                f"{place(int(self.rows.min()))}: this is the first of {len(self.rows):,} gaps. "
                 'Set gaps = "hold", "interpolate" or "zero".'
             )
-        lead = interval_s if profile.interpolate else 0.0
-        profile.gaps = sorted(
-            [(time_s[k] + interval_s - lead, time_s[k + 1], place(int(k) + 1)) for k in skipped]
-            + [
-                (time_s[k] - lead, time_s[stop - 1] + interval_s, place(k))
-                for k, stop in empty.tolist()
-            ]
-        )
-    elif len(skipped):
-        missing = (time_s[skipped + 1] - time_s[skipped]) / interval_s
-        is_stepped = (missing < _MOST_ROWS_IN_A_GAP) & (method == "interpolate")
-        rows = len(time_s) + int(np.where(is_stepped, missing, 2).sum())
-        limits.check_profile(f"{profile.name}, with its gaps filled,", rows, values.shape[1])
+        places = map(place, self.rows.tolist())
+        return sorted(zip((self.from_s - lead_s).tolist(), self.to_s.tolist(), places, strict=True))
+
+    def fill(self, profile: Profile, method: str | None) -> None:
+        """Without a method, empty cells are held and no rows are added."""
+        if method and len(self._after):
+            self._add_rows(profile, method == "interpolate")
+        for column in profile.values.T:
+            if not len(holes := np.flatnonzero(np.isnan(column))):
+                continue
+            beside = np.unique(np.clip(np.r_[holes - 1, holes + 1], 0, len(column) - 1))
+            known, time_s = beside[~np.isnan(column[beside])], profile.time_s
+            if method == "zero":
+                column[holes] = 0.0
+            elif method == "interpolate":
+                column[holes] = np.interp(time_s[holes], time_s[known], column[known])
+            else:
+                column[holes] = column[known[np.maximum(np.searchsorted(known, holes) - 1, 0)]]
+
+    def _add_rows(self, profile: Profile, in_steps: bool) -> None:
+        """Empty ones: all that are missing, or just the first and the last of each gap."""
+        from_s, to_s = self.from_s[: len(self._after)], self.to_s[: len(self._after)]
+        missing = (to_s - from_s) / self._lengths_s
+        is_stepped = (missing < _MOST_ROWS_IN_A_GAP) & in_steps
+        rows = len(profile.time_s) + int(np.where(is_stepped, missing, 2).sum())
+        limits.check_profile(f"{profile.name}, with its gaps filled,", rows, len(profile.columns))
         added = [
-            np.arange(time_s[k] + interval_s, time_s[k + 1] - interval_s / 2, interval_s)
+            np.arange(start, stop - length / 2, length)
             if stepped
-            else np.unique([time_s[k] + interval_s, time_s[k + 1] - interval_s])
-            for k, stepped in zip(skipped, is_stepped, strict=True)
+            else np.unique([start, max(stop - length, start)])
+            for start, stop, length, stepped in zip(
+                from_s, to_s, self._lengths_s, is_stepped, strict=True
+            )
         ]
-        before = np.repeat(skipped + 1, [len(times) for times in added])
-        time_s = np.insert(time_s, before, np.concatenate(added))
-        values = np.insert(values, before, np.nan, axis=0)
-    for column in values.T:
-        if not len(holes := np.flatnonzero(np.isnan(column))):
-            continue
-        beside = np.unique(np.clip(np.r_[holes - 1, holes + 1], 0, len(column) - 1))
-        known = beside[~np.isnan(column[beside])]
-        if method == "zero":
-            column[holes] = 0.0
-        elif method == "interpolate":
-            column[holes] = np.interp(time_s[holes], time_s[known], column[known])
-        else:
-            column[holes] = column[known[np.maximum(np.searchsorted(known, holes) - 1, 0)]]
-    profile.time_s, profile.values = time_s, values
+        before = np.repeat(self._after + 1, [len(times) for times in added])
+        profile.time_s = np.insert(profile.time_s, before, np.concatenate(added))
+        profile.values = np.insert(profile.values, before, np.nan, axis=0)

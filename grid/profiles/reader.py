@@ -9,9 +9,10 @@ import pandas as pd
 from grid import limits
 from grid.errors import InputError, listing, suggestion
 from grid.profiles import intervals, meter_layouts, registers, units
+from grid.profiles.amounts import Measure, peak_and_energy
 from grid.profiles.clock import Clock, Times
 from grid.profiles.columns import Columns, open_columns, without_unit
-from grid.profiles.gaps import fill_gaps
+from grid.profiles.gaps import Gaps
 from grid.profiles.series import Profile
 from grid.profiles.time_axis import read_clock
 from grid.profiles.timestamps import find_zone
@@ -26,6 +27,9 @@ class Reading(NamedTuple):
     profile: Profile
     in_mw: bool
     """Whether it holds each element's power, and not factors."""
+    measure: Measure
+    counted: np.ndarray | None
+    """The energy that the file counts in each column, as the profile's values times seconds."""
 
 
 def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Reading:
@@ -53,6 +57,7 @@ def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Reading:
 
     times, marks, evidence = _times(clock, table, len(values.numbers), key, options)
     time_s = _in_order(times.time_s, values)
+    stated_s = None if clock is None or clock.lengths_s is None else values.of_rows(clock.lengths_s)
     interval_s = intervals.usual_step_s(time_s) if len(time_s) > 1 else options.step_s or np.inf
     is_register = registers.is_register(values, time_s, titled, options)
     if is_register:
@@ -65,32 +70,45 @@ def read_profile(options: Any, kind: str, elements: Sequence[str]) -> Reading:
             f"{table.name}: each stamp is taken as the {marks} of its interval{since} "
             f"({key}.stamps)."
         )
+    is_energy = is_register or units.counts_energy(titled, options)
+    keeps_total = is_energy and options.keep_total
     if is_register:
-        registers.take_differences(values)
-        time_s, lengths_s = intervals.between_readings(time_s, interval_s, marks)
+        registers.take_differences(values, time_s, keeps_total and options.gaps is not None)
+        spans = intervals.between_readings(time_s, interval_s, marks)
     else:
-        time_s, lengths_s = intervals.at_stamps(time_s, interval_s, marks)
+        spans_gaps = keeps_total and options.gaps in ("hold", "interpolate")
+        times = times._replace(time_s=time_s)
+        spans = intervals.at_stamps(times, interval_s, marks, stated_s, is_energy, spans_gaps)
+    last_s = float(spans.lengths_s[-1])
+    interval_s = last_s if np.isinf(interval_s) else interval_s
     if added:
-        values.add_up()
-    in_mw = units.convert(values, lengths_s, interval_s, titled, kind, options, is_register)
-    del lengths_s
-    origin = times.origin
+        values.add_up(empty_is_zero=keeps_total and options.gaps is not None)
+    in_mw, meaning, counted = units.convert(
+        values, spans.lengths_s, interval_s, titled, kind, options, is_energy
+    )
+    time_s, origin = spans.starts_s, times.origin
     if origin is not None and time_s[0]:
         origin += pd.Timedelta(seconds=time_s[0])
         time_s -= time_s[0]
-    profile = Profile(
-        table.name,
-        time_s,
-        values.numbers,
-        list(chosen),
-        interval_s,
-        origin,
-        times.zone,
-        interpolate=options.interpolation == "linear",
-        notes=table.notes,
+    gaps = Gaps(spans, values.numbers)
+    del spans
+    profile = Profile(table.name, time_s, values.numbers, list(chosen), last_s, origin, times.zone)
+    profile.interpolate, profile.notes = options.interpolation == "linear", table.notes
+    if options.gaps is None:
+        lead_s = interval_s if profile.interpolate and not keeps_total else 0.0
+        profile.gaps = gaps.listed(lead_s, values.place)
+    gaps.fill(profile, "zero" if keeps_total else options.gaps)
+    measure = Measure("W", in_mw)
+    table.notes.append(
+        f"{values.titles(bool(added))}{meaning}: {peak_and_energy(profile, measure)} ({key}.unit)."
     )
-    fill_gaps(profile, options.gaps, values.place)
-    return Reading(profile, in_mw)
+    if keeps_total and options.gaps in ("hold", "interpolate") and len(gaps.rows):
+        table.notes.append(
+            f"{table.name} counts no energy in its gaps ({len(gaps.rows):,}, as at "
+            f"{values.place(int(gaps.rows.min()))}), so they are zero. For estimates that add to "
+            f"its total, set {key}.keep_total = false."
+        )
+    return Reading(profile, in_mw, measure, counted if keeps_total else None)
 
 
 def _times(

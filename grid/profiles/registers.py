@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from grid.errors import InputError
-from grid.profiles.units import Unit, parse_unit
+from grid.profiles.clock import run_starts
+from grid.profiles.units import Unit, keyed_unit
 from grid.profiles.values import Values
 from grid.units import HOUR_S
 
@@ -26,7 +27,7 @@ _LARGEST_FACTOR = 10
 
 def is_register(values: Values, time_s: np.ndarray, titled: Unit | None, options: Any) -> bool:
     """By the key, or where title and numbers agree. A doubt is refused."""
-    unit, key = titled or parse_unit(options.unit or ""), values.key
+    unit, key = titled or keyed_unit(options), values.key
     if options.cumulative and unit and not unit.is_energy:
         raise InputError(
             f"{values.title()} is in {unit.text}, and a register counts energy. "
@@ -74,11 +75,24 @@ def _verdict(
     return None if is_doubtful and readings.max() > _LARGEST_FACTOR else False
 
 
-def take_differences(values: Values) -> None:
-    """Each reading less the one before. The first row has none, and goes."""
+def take_differences(values: Values, time_s: np.ndarray, bridges: bool) -> None:
+    """Each reading less the one before. The first row has none, and goes.
+
+    If it ``bridges`` missing readings, what was counted meanwhile is spread evenly over them.
+    """
     if len(values.numbers) < 2:
         raise InputError(f"{values.title()} is a register with one reading. It needs two or more.")
-    restarts = [_differences(readings) for readings in values.numbers.T]
+    restarts = []
+    for readings in values.numbers.T:
+        _blank_dropouts(readings)
+        if not (bridges and np.isnan(readings).any()):
+            restarts.append(_differences(readings))
+            continue
+        known = np.flatnonzero(~np.isnan(readings))
+        restarts.append(known[_differences(steps := readings[known])])
+        rates = np.repeat(steps[1:] / np.diff(time_s[known]), np.diff(known))
+        readings[:] = np.nan
+        readings[known[0] + 1 : known[-1] + 1] = rates * np.diff(time_s[known[0] : known[-1] + 1])
     places = [values.place(int(row)) for row in np.unique(np.concatenate(restarts))[:3]]
     anew = f" The count starts anew, first at {'; '.join(places)}." if places else ""
     values.table.notes.append(
@@ -87,6 +101,23 @@ def take_differences(values: Values) -> None:
     )
     values.keep(slice(1, None))
     values.refuse_empty()
+
+
+def _blank_dropouts(readings: np.ndarray) -> None:
+    """A logger that loses a meter may write zeros, and then the count goes on where it was."""
+    known = np.flatnonzero(~np.isnan(readings))
+    firsts = run_starts(readings[known])
+    levels = readings[known[firsts]]
+    before, level, after = levels[:-2], levels[1:-1], levels[2:]
+    is_dropout = (level < _RESET * before) & (after >= before)
+    for k in np.flatnonzero(is_dropout & (before > _FAR_STEPS * _usual_rise(levels))):
+        readings[known[firsts[k + 1] : firsts[k + 2]]] = np.nan
+
+
+def _usual_rise(levels: np.ndarray) -> float:
+    rises = np.diff(levels)
+    rises = rises[(rises > 0) & (rises < levels[:-1])]
+    return float(np.median(rises)) if len(rises) else np.inf
 
 
 def _differences(readings: np.ndarray) -> np.ndarray:

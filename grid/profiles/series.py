@@ -23,6 +23,7 @@ class Profile:
     values: np.ndarray
     columns: list[str]
     interval_s: float
+    """The last sample's."""
     origin: pd.Timestamp | None = None
     zone: tzinfo | None = None
     interpolate: bool = False
@@ -33,7 +34,6 @@ class Profile:
 
     @cached_property
     def end_s(self) -> float:
-        """The last sample holds for one interval."""
         return float(self.time_s[-1] + self.interval_s)
 
     def samples_between(self, from_s: float, to_s: float) -> np.ndarray:

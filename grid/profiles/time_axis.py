@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -15,17 +16,21 @@ from grid.errors import InputError
 from grid.profiles.clock import Clock, run_starts
 from grid.profiles.columns import Columns, without_unit
 from grid.profiles.timestamps import lay_on_days, marks_by_hours, order_in, read_stamps, time_form
-from grid.sheets.cells import plain
+from grid.sheets.cells import plain, words
 from grid.units import DAY_S, HOUR_S, MINUTE_S
 
 SECONDS = {"ms": 0.001, "s": 1.0, "min": MINUTE_S, "h": HOUR_S, "d": DAY_S}
 _CLOCK_PARTS = {"hour": HOUR_S, "minute": MINUTE_S, "second": 1}
 _PART = re.compile(r"(year|month|day|hour|minute|second)(?:_(?:ending|beginning|of_day))?")
 _UNITS = {"ms": "ms", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?"}
-_CLOCK = "t|time|timestamp|elapsed|zeit|date|datetime|epoch|unix"
+_CLOCK = re.compile(
+    "(t|time|timestamp|elapsed|zeit|date|datetime|epoch|unix)(_.*)?|" + "|".join(_UNITS.values())
+)
+_DURATION = re.compile("duration|dauer|interval_length")
 _COUNTER = re.compile("step|tick|index|row|no|unnamed_0")
 _END = re.compile(r"(^|_)(end|ending|ende|to|until|bis|fin|fim|endtime|enddate)(_|$)")
 _START = re.compile(r"(^|_)(start|begin|beginning|beginn|from|von|starttime|startdate)(_|$)")
+_UP_TO_THE_END = r"^.*?\d:\d\d.*?(?: +- +|–|/)"
 _SPAN = r"^(\d\d?:\d\d)-(\d\d?:\d\d)$"
 _COMMON_YEAR, _LEAP_YEAR = 2001, 2000
 """For dates without a year."""
@@ -33,7 +38,7 @@ _COMMON_YEAR, _LEAP_YEAR = 2001, 2000
 
 def read_clock(table: Columns, key: str, options: Any) -> tuple[Clock | None, list[int]]:
     """The times as written, or None if the file has none; and the columns that are not values."""
-    names = [plain(title) for title in table.titles]
+    names = [words(title) for title in table.titles]
     found = [_PART.fullmatch(plain(without_unit(title))) for title in table.titles]
     parts = {part[1]: j for j, part in enumerate(found) if part and table.kinds[j] == "number"}
     counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
@@ -59,13 +64,31 @@ def read_clock(table: Columns, key: str, options: Any) -> tuple[Clock | None, li
         clock, chosen = _time_of_day(table, parts), hours
     else:
         if not chosen and len(names) > 1:
-            pattern = f"({_CLOCK})(_.*)?|{'|'.join(_UNITS.values())}"
-            chosen = [j for j, name in enumerate(names) if re.fullmatch(pattern, name)][:1]
+            chosen = [j for j, title in enumerate(table.titles) if _CLOCK.fullmatch(plain(title))]
+            chosen = chosen[:1]
         clock = _counted(table, chosen[0], key, options) if chosen else None
-    for marks, words in (("start", _START), ("end", _END)):
-        if clock and not clock.marks and (said := [j for j in chosen if words.search(names[j])]):
+    for marks, pattern in (("start", _START), ("end", _END)):
+        if clock and not clock.marks and (said := [j for j in chosen if pattern.search(names[j])]):
             clock.marks = marks, f"its times stand under {table.label(said[0])}"
+    if clock and clock.lengths_s is None:
+        with suppress(InputError):  # the stamps alone will do
+            clock.lengths_s = _stated_lengths(table, clock, names, chosen, key, options)
     return clock, chosen + counters + (list(parts.values()) if clock else [])
+
+
+def _stated_lengths(
+    table: Columns, clock: Clock, names: list[str], chosen: list[int], key: str, options: Any
+) -> np.ndarray | None:
+    """From the columns of the intervals' other ends, or from one of durations."""
+    at_end = any(_END.search(names[j]) for j in chosen)
+    timed = [j for j, kind in enumerate(table.kinds) if kind == "time" and j not in chosen]
+    if others := [j for j in timed if (_START if at_end else _END).search(names[j])]:
+        other = _stamped(table, _first_time(table, others, []), key, options)
+        return other.until(clock) if at_end else clock.until(other)
+    for j, name in enumerate(names):
+        if table.kinds[j] == "number" and _DURATION.match(name) and (unit := _time_unit(name)):
+            return _filled(table, j) * SECONDS[unit]
+    return None
 
 
 def _stamp_columns(table: Columns, names: list[str]) -> list[int]:
@@ -75,21 +98,24 @@ def _stamp_columns(table: Columns, names: list[str]) -> list[int]:
     """
     timed = [j for j, kind in enumerate(table.kinds) if kind == "time"]
     timed.sort(key=lambda j: bool(_END.search(names[j])))
-    forms = {j: _form(table.sample[j]) for j in timed}
-    stamps, dates, clocks = (
-        [j for j in timed if forms[j] == f] for f in ("stamp", "date", "clock")
-    )
     # Beside a time of day, a date may be a plain number.
-    dates += [j for j, name in enumerate(names) if name in ("date", "datum") and j not in timed]
-    dates = [j for j in dates if table.kinds[j] in ("time", "number")]
-    options = [stamps[:1], dates[:1] + clocks[:1] if clocks else [], timed[:1]]
-    chosen = next(filter(None, options), [])
+    numbers = [j for j, kind in enumerate(table.kinds) if kind == "number"]
+    chosen = _first_time(table, timed, [j for j in numbers if names[j] in ("date", "datum")])
     if len(timed) > len(chosen):
         table.notes.append(
             f"{table.name} has several columns of times. Those under "
             f"{' and '.join(map(table.label, chosen))} are taken (time_column)."
         )
     return chosen
+
+
+def _first_time(table: Columns, timed: list[int], numbered_dates: list[int]) -> list[int]:
+    forms = {j: _form(table.sample[j]) for j in timed}
+    stamps, dates, clocks = (
+        [j for j in timed if forms[j] == f] for f in ("stamp", "date", "clock")
+    )
+    dates += numbered_dates
+    return stamps[:1] or (dates[:1] + clocks[:1] if clocks else timed[:1])
 
 
 def _form(sample: list[Any]) -> str:
@@ -105,23 +131,31 @@ def _stamped(table: Columns, chosen: list[int], key: str, options: Any) -> Clock
             return Clock(series.dt.total_seconds().to_numpy(copy=True))
         return Clock.of(pd.DatetimeIndex(series), table.place)
     order = options.date_order or order_in(" ".join(table.titles[j] for j in chosen))
-    blocks: Iterable[pa.Array] = table.texts(chosen[0])
-    if len(chosen) > 1:
-        dates, clocks, *more = sorted(chosen, key=lambda j: not _holds_dates(table, j))
-        if more or not _holds_dates(table, dates) or _form(table.sample[clocks]) != "clock":
-            raise InputError(
-                f"{table.name} has several columns of times "
-                f"({', '.join(map(table.label, chosen))}). "
-                f"Name one, or a date and a time as a list, in {key}.time_column."
-            )
-        times = table.texts(clocks)
-        spans = [re.fullmatch(_SPAN, str(cell)) for cell in table.sample[clocks]]
-        if len({span[2] for span in spans if span}) > 2 or any(
-            a and b and a[2] == b[1] for a, b in pairwise(spans)
-        ):  # 10:00-10:15, and no offset from UTC
-            times = (pc.replace_substring_regex(cells, _SPAN, r"\1 - \2") for cells in times)
-        blocks = map(_joined, table.texts(dates), times)
-    return read_stamps(blocks, table.place, key, order)
+    clock = read_stamps(_stamps(table, chosen, key), table.place, key, order)
+    if clock.gives_spans:
+        blocks = _stamps(table, chosen, key)
+        ends = (pc.replace_substring_regex(cells, _UP_TO_THE_END, "") for cells in blocks)
+        with suppress(InputError):  # the starts alone will do
+            clock.lengths_s = clock.until(read_stamps(ends, table.place, key, order))
+    return clock
+
+
+def _stamps(table: Columns, chosen: list[int], key: str) -> Iterable[pa.Array]:
+    if len(chosen) == 1:
+        return table.texts(chosen[0])
+    dates, clocks, *more = sorted(chosen, key=lambda j: not _holds_dates(table, j))
+    if more or not _holds_dates(table, dates) or _form(table.sample[clocks]) != "clock":
+        raise InputError(
+            f"{table.name} has several columns of times ({', '.join(map(table.label, chosen))}). "
+            f"Name one, or a date and a time as a list, in {key}.time_column."
+        )
+    times = table.texts(clocks)
+    spans = [re.fullmatch(_SPAN, str(cell)) for cell in table.sample[clocks]]
+    if len({span[2] for span in spans if span}) > 2 or any(
+        a and b and a[2] == b[1] for a, b in pairwise(spans)
+    ):  # 10:00-10:15, and no offset from UTC
+        times = (pc.replace_substring_regex(cells, _SPAN, r"\1 - \2") for cells in times)
+    return map(_joined, table.texts(dates), times)
 
 
 def _holds_dates(table: Columns, j: int) -> bool:
@@ -186,6 +220,11 @@ def _calendar(table: Columns, parts: dict[str, int], key: str, year: int | None)
     return clock
 
 
+def _time_unit(name: str) -> str | None:
+    last_word = name.rpartition("_")[2]
+    return next((unit for unit, spelt in _UNITS.items() if re.fullmatch(spelt, last_word)), None)
+
+
 def _counted(table: Columns, j: int, key: str, options: Any) -> Clock | None:
     """From a column of plain numbers."""
     if table.kinds[j] == "text":
@@ -194,10 +233,7 @@ def _counted(table: Columns, j: int, key: str, options: Any) -> Clock | None:
             "that we read. Save the times as 2024-06-21 12:00, or as 12:00:00."
         )
     values = _filled(table, j)
-    last_word = plain(table.titles[j]).rpartition("_")[2]
-    unit = options.time_unit or next(
-        (unit for unit, words in _UNITS.items() if re.fullmatch(words, last_word)), None
-    )
+    unit = options.time_unit or _time_unit(plain(table.titles[j]))
     if unit is None and options.step_s:
         return None
     if unit in (None, "s") and values.min() > 5e8 and values.max() < 5e9:

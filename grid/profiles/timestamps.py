@@ -108,6 +108,7 @@ def read_stamps(
     assert first is not None
     clock = Clock(np.concatenate(clocks))
     clocks.clear()
+    clock.gives_spans = bool(first["until"])
     clock.marks = ("start", "its stamps give both ends") if first["until"] else None
     clock.marks = clock.marks or marks_by_hours(clock.wall_s)
     if not _is_dated(first):

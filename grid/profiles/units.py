@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from grid.errors import InputError, listing
 from grid.profiles.columns import Columns
 from grid.profiles.titles import unit_in_legend
 from grid.profiles.values import Values
-from grid.sheets.cells import plain
+from grid.sheets.cells import plain, words
 from grid.units import HOUR_S
 
 FULL_SUN_MW_PER_M2 = 1e-3
@@ -21,8 +21,8 @@ _MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNIT = re.compile(
     r"""
     (?<![^\W_])(?P<rating>\d+(?:[.,]\d+)?\ ?)?
-    (?P<unit> (?P<prefix>kilo|mega|[km][ _]?|g?)
-      (?: (?P<watt>w|watts?)(?P<hour>[-·* ]?(?:h|hrs?|hours?))?(?:_?(?:ac|dc|el))?
+    (?P<unit> (?P<prefix>(?:kilo|mega)[ _]?|[km][ _]?|g?)
+      (?: (?P<watt>w|watts?)(?P<hour>[-·* ]?(?:h|hrs?)|[-_ ]?hours?)?(?:_?(?:ac|dc|el))?
         | (?P<joule>j)(?=\ ?/) | (?<=[km(\[])(?P<other>varh?|vah?) )
       (?: (?P<area>(?:\ ?/\ ?|_per_|[_. ])?m[-^⁻]{0,2}[2²])
         | (?P<per_rating>(?:\ ?/\ ?|_per_)(?P<of>[km]?)wp?) )? )
@@ -30,8 +30,18 @@ _UNIT = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_BETWEEN_WORDS = re.compile(
+    r"""
+    (?<=[a-jln-z])(?=[A-Z]) | (?<=[km])(?=[A-UX-Z]) | (?<=[a-z]m)(?=[VW]) | (?<=W)(?=Per)
+    | (?<=[A-Za-z])(?<![Pp]ea)(?<![Ww]ee)(?=k[VW]|(?i:kwh|kvar)) | (?<=[Pp]eak|[Ww]eek)(?=W)
+    | (?<=\d)(?=(?i:[km]?wh)) | (?<=(?i:wh))(?=\d|[A-Z][a-z])
+    """,
+    re.VERBOSE,
+)
+"""In a title without spaces, such as RoofProductionKwh. kW and mW stay whole."""
 _UNIT_COLUMN = re.compile("units?|uom|unit_of_measure(ment)?|einheit|unidade?|unité")
 _LARGEST_FACTOR = {"pv": 2.0, "load": 10.0}
+_MULTIPLIED = {"pv": "each inverter's p_mw", "load": "each load's power"}
 _NIGHT_OFFSET = 0.05
 
 
@@ -54,6 +64,8 @@ def parse_unit(text: str, is_expected: bool = False) -> Unit | None:
 
     The kW of "10 kW roof" is none. That of "Inverter 1 kW" is one only if one ``is_expected``.
     """
+    if not _UNIT.search(text):
+        text = _BETWEEN_WORDS.sub("_", text)
     found = [
         match
         for match in _UNIT.finditer(text)
@@ -78,7 +90,7 @@ def titled_unit(
     table: Columns, columns: list[int], elements: Collection[str], key: str, is_expected: bool
 ) -> Unit | None:
     """The unit of these columns: by their titles, by a legend, or by a column of units."""
-    beside = [j for j, title in enumerate(table.titles) if _UNIT_COLUMN.fullmatch(plain(title))]
+    beside = [j for j, title in enumerate(table.titles) if _UNIT_COLUMN.fullmatch(words(title))]
     found: dict[Unit | None, str] = {}
     for j in columns:
         title = "" if table.titles[j] in elements else table.titles[j]
@@ -101,6 +113,22 @@ def titled_unit(
     return next(iter(units), None)
 
 
+def keyed_unit(options: Any) -> Unit | None:
+    return parse_unit(f"({options.unit})")
+
+
+class Conversion(NamedTuple):
+    in_mw: bool
+    meaning: str
+    """What the numbers were taken for, in words."""
+    counted: np.ndarray | None
+    """If they were energies, each column's sum, as its new values times seconds."""
+
+
+def counts_energy(titled: Unit | None, options: Any) -> bool:
+    return any(unit and unit.is_energy for unit in (titled, keyed_unit(options)))
+
+
 def convert(
     values: Values,
     lengths_s: np.ndarray,
@@ -108,43 +136,48 @@ def convert(
     titled: Unit | None,
     kind: str,
     options: Any,
-    is_register: bool,
-) -> bool:
-    """Turn the numbers into factors, or into MW. Returns whether it is MW."""
+    is_energy: bool,
+) -> Conversion:
+    """Turn the numbers into factors, or into MW."""
     numbers, key, scale = values.numbers, values.key, options.scale
-    unit = _settle(values, titled, interval_s, kind, options)
-    is_energy = bool(unit and unit.is_energy)
-    if is_energy and math.isinf(interval_s):
+    unit, counted = _settle(values, titled, interval_s, kind, options), None
+    if math.isinf(interval_s) and unit and unit.is_energy:
         raise InputError(f"{values.title()} is an energy, over no known time. Set {key}.step_s.")
-    if is_energy or is_register or (scale == "peak" and titled and titled.is_energy):
+    if is_energy and math.isfinite(interval_s):
+        counted = np.nansum(numbers, axis=0) * interval_s
         numbers /= lengths_s[:, None]  # as if every interval were the usual one
         numbers *= interval_s
     if scale == "peak":
         peak = np.maximum(np.nanmax(numbers, axis=0), -np.nanmin(numbers, axis=0))
         scale = 1 / np.where(peak > 0, peak, 1)
-    numbers *= 1.0 if scale is None else scale
     in_mw = unit is not None and not unit.per_area
-    if unit:
-        numbers *= unit.mw(interval_s) / (1.0 if in_mw else FULL_SUN_MW_PER_M2)
-        if is_energy or options.unit is None:
-            over = f" in each interval of {interval_s:g} s" * is_energy
-            meaning = "each element's own" if in_mw else "with 1000 W/m² as a factor of 1"
-            values.table.notes.append(
-                f"{values.title()} is read as {unit.text}{over}, {meaning} ({key}.unit)."
-            )
-    elif titled and titled.is_energy and options.scale != "peak":
-        values.table.notes.append(
-            f"{values.title()} is in {titled.text}; times {key}.scale, it is taken as a factor."
-        )
+    per_unit = unit.mw(interval_s) / (1.0 if in_mw else FULL_SUN_MW_PER_M2) if unit else 1.0
+    for factor in (1.0 if scale is None else scale, per_unit):
+        numbers *= factor
+        counted = None if counted is None else counted * factor
     _check_range(values, in_mw, kind, options.scale is not None)
-    return in_mw
+    over = ""
+    if counted is not None:
+        least, most = f"{lengths_s.min():,.10g}", f"{lengths_s.max():,.10g}"
+        over = f" in each interval of {least}{f' to {most}' * (most != least)} s"
+    return Conversion(in_mw, _meaning(unit, titled, over, kind, options), counted)
+
+
+def _meaning(unit: Unit | None, titled: Unit | None, over: str, kind: str, options: Any) -> str:
+    scaled = "" if options.scale is None else ", over its peak,"
+    scaled = scaled if options.scale in (None, "peak") else f", times {options.scale:g},"
+    if unit is None:
+        held = f" in {titled.text}{over}" if titled else ""
+        return f"{held}{scaled} is taken as factors of {_MULTIPLIED[kind]}"
+    whose = "with 1000 W/m² as a factor of 1" if unit.per_area else "each element's own"
+    return f"{scaled} is read as {unit.text}{over * unit.is_energy}, {whose}"
 
 
 def _settle(
     values: Values, titled: Unit | None, interval_s: float, kind: str, options: Any
 ) -> Unit | None:
     """The unit of the numbers times the scale, or None for factors."""
-    keyed, key, scale = parse_unit(options.unit or ""), values.key, options.scale
+    keyed, key, scale = keyed_unit(options), values.key, options.scale
     if keyed is None and scale not in (None, -1):
         return None
     title = values.table.titles[values.columns[0]]
@@ -158,8 +191,8 @@ def _settle(
         is_small = np.nanmax(np.abs(values.numbers)) <= _LARGEST_FACTOR[kind]
         if titled.per_area and not titled.is_energy and is_small and titled.text not in title:
             values.table.notes.append(
-                f"{values.title()} is taken as factors, being so small. If it is in "
-                f"{titled.text}, as the file says elsewhere, set {key}.scale."
+                f"{values.title()} is too small for {titled.text}. If it is in that unit, "
+                f"as the file says elsewhere, set {key}.scale."
             )
             return None
         return titled

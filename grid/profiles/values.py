@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grid.errors import InputError
+from grid.errors import InputError, listing
 from grid.profiles.columns import Columns
 
 _MARKS_FOR_MISSING = (-999, -9999, -99999, -7999, -999.9, -9999.9)
@@ -21,8 +21,11 @@ class Values:
     def keep(self, rows: slice) -> None:
         self.numbers, self._rows = self.numbers[rows], self._rows[rows]
 
-    def add_up(self) -> None:
-        self.numbers = self.numbers.sum(axis=1, keepdims=True)
+    def of_rows(self, by_table_row: np.ndarray) -> np.ndarray:
+        return by_table_row[np.asarray(self._rows)]
+
+    def add_up(self, empty_is_zero: bool) -> None:
+        self.numbers = (np.nansum if empty_is_zero else np.sum)(self.numbers, axis=1, keepdims=True)
         self.refuse_empty()
 
     def place(self, row: int) -> str:
@@ -30,6 +33,11 @@ class Values:
 
     def title(self, k: int = 0) -> str:
         return f"{self.table.name}: {self.table.label(self.columns[k])}"
+
+    def titles(self, are_added: bool) -> str:
+        labels = list(dict.fromkeys(map(self.table.label, self.columns)))
+        several = "the sum of " if are_added else "each of " * (len(labels) > 1)
+        return f"{self.table.name}: {several}{listing(labels, 4)}"
 
     def cell(self, mask: np.ndarray) -> str:
         """The first that is marked, as it was written."""

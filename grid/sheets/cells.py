@@ -238,6 +238,11 @@ def _is_comment(row: list[Any]) -> bool:
     return type(row[0]) is str and row[0][:2] in ("# ", "##") and not any(row[1:])
 
 
+def words(title: str) -> str:
+    """As `plain`, and "IntervalStart" is "interval_start"."""
+    return plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title))
+
+
 def plain(title: object) -> str:
     """A column title without case, spaces, brackets or punctuation: "R (Ω)" is "r_ohm"."""
     text = str(title).casefold().replace("ω", "ohm").replace("/", " per ")

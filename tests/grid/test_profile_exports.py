@@ -58,10 +58,21 @@ def lines(pattern, *columns):
         ("Pac/kW", 1.5, {}, 1.5),
         ("Power in MW", 0.002, {"unit": "mw", "scale": 0.5}, 1),
         ("10 kW roof (W)", 700, {}, 0.7),
+        ("RoofProductionKwh", 0.3, {}, 1.2),
+        ("SolarkWh", 0.3, {}, 1.2),
+        ("PVKWH", 0.3, {}, 1.2),
+        ("kWhDelivered", 0.3, {}, 1.2),
+        ("Meter1Kwh", 0.3, {}, 1.2),
+        ("energyWattHours", 300, {}, 1.2),
+        ("ActivePowerKW", 1.2, {}, 1.2),
+        ("powerKiloWatts", 1.2, {}, 1.2),
+        ("PeakW", 1200, {}, 1.2),
+        ("SystemW", 1200, {}, 1.2),
+        ("PlantMw", 0.0012, {}, 1.2),
     ],
 )
 def test_a_titles_unit_is_used(read, title, value, keys, kw):
-    profile, in_mw = read(series(title, [value] * 3), **keys)
+    profile, in_mw, *_ = read(series(title, [value] * 3), **keys)
     assert in_mw
     close(1e3 * profile.values, kw, 1e-12)
 
@@ -76,13 +87,19 @@ def test_a_titles_unit_is_used(read, title, value, keys, kw):
         ("Yield (kWh/kWp)", 0.2, {}),
         ("Yield (Wh/Wp)", 0.2, {}),
         ("Richmond VA", 0.8, {}),
+        ("GhiWm2", 800, {}),
+        ("IrradianceWPerM2", 800, {}),
+        ("YieldKwhPerKwp", 0.2, {}),
+        ("RoofWest", 0.8, {}),
+        ("BHKW", 0.8, {}),
+        ("Roof10kW", 0.8, {}),
         ("Output (kW/kWp)", 0.8, {}),
         ("P (kW)", 4, {"scale": 0.2}),
         ("Yield (kWh)", 1, {"scale": 0.8}),
     ],
 )
 def test_irradiance_and_scaled_columns_are_factors(read, title, value, keys):
-    profile, in_mw = read(series(title, [value] * 3), **keys)
+    profile, in_mw, *_ = read(series(title, [value] * 3), **keys)
     assert not in_mw
     close(profile.values, 0.8, 1e-12)
 
@@ -457,7 +474,7 @@ def traced(work):
 def test_a_long_file_takes_little_memory_a_row(three_days, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_CHARACTERS", 200_000)
     options, values = three_days
-    (profile, _), peak = traced(lambda: read_profile(options, "pv", []))
+    (profile, *_), peak = traced(lambda: read_profile(options, "pv", []))
     close(profile.values[:, 0], values, 0)
     close(profile.time_s, np.arange(len(values)), 0)
     assert peak < 60 * len(values)
