@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +19,8 @@ from grid.model.controls import (
 from grid.model.devices import End
 from grid.model.elements import GROUND
 from grid.sources.opendss.circuit import WOUND, Circuit, Primitive
-from grid.sources.opendss.engine import Engine
 from grid.sources.opendss.equipment import Equipment
+from grid.sources.opendss.written import Written
 
 STATIC_SHARE = 0.7
 """Of the way to the band's middle: what a regulator goes at once in OpenDSS's snapshot."""
@@ -34,37 +33,6 @@ _QUANTITIES = {
 }
 _PICKS = {"avg": Pick.MEAN, "max": Pick.MAX, "min": Pick.MIN}
 _PER_KILO = 1e-3
-
-
-class Written(NamedTuple):
-    """A control as the script has it."""
-
-    kind: str
-    name: str
-    properties: dict[str, str]
-    points: np.ndarray
-    """Of its own terminal, which lies at a regulator's remote bus."""
-
-    def number(self, key: str) -> float:
-        return float(self.properties[key] or 0)
-
-    def flag(self, key: str) -> bool:
-        return self.properties[key].startswith(("y", "t"))
-
-
-def written_controls(engine: Engine, circuit: Circuit) -> list[Written]:
-    found = []
-    for kind in ("regcontrol", "capcontrol"):
-        for name in engine.each(kind):
-            keys = [key.lower() for key in engine.dss.CktElement.AllPropertyNames()]
-            properties = {key: engine.text(key) for key in keys}
-            points = circuit.points()[0] if properties.get("bus") else np.zeros(0, int)
-            if kind == "capcontrol":
-                bank = f"capacitor.{properties['capacitor']}"
-                properties["conn"] = engine.ask(f"{bank}.conn").lower()
-                properties["kvar"] = str(engine.numbers(f"{bank}.kvar").sum())
-            found.append(Written(kind, name, properties, points))
-    return found
 
 
 class UnfollowedError(Exception):

@@ -10,8 +10,8 @@ from grid.errors import InputError
 from grid.model.elements import GROUND, Element, Generator, QLimits, Terminal
 from grid.model.voltage_law import CONSTANT_POWER
 from grid.sources.opendss import laws
-from grid.sources.opendss.circuit import Circuit
 from grid.sources.opendss.engine import Engine, phasors
+from grid.sources.opendss.matrices import CircuitReader
 from grid.sources.opendss.panels import Panels, read_panels
 
 SHAPE_KINDS = ("daily", "yearly", "duty")
@@ -35,24 +35,17 @@ class Shaped:
     duty_start_h: float = 0.0
 
 
+@dataclass
 class Injections:
     """A terminal's ``rated_pu`` is in volts until `on_bases` has the bases."""
 
-    def __init__(self, engine: Engine, circuit: Circuit) -> None:
-        self._engine, self._dss, self._circuit = engine, engine.dss, circuit
-        self.shaped: dict[Element, Shaped] = {}
-        self.jumping: list[str] = []
-        self.held: list[str] = []
-        """Words on each element that stays at its snapshot's power, for want of a model."""
-        self.others = [self._storage(name) for name in engine.each("storage")]
-        self.others += [
-            self._held(kind, name) for kind in _NOT_MODELLED for name in engine.each(kind)
-        ]
-        self.others += [self._current_source(name) for name in engine.each("isource")]
-        self.generators = [self._pv_system(name) for name in engine.each("pvsystem")]
-        self.generators += [self._generator(name) for name in engine.each("generator")]
-        self._growth = self._growth_by_load()
-        self.loads = [self._load(name) for name in engine.each("load")]
+    loads: list[Element] = field(default_factory=list)
+    generators: list[Generator] = field(default_factory=list)
+    others: list[Element] = field(default_factory=list)
+    shaped: dict[Element, Shaped] = field(default_factory=dict)
+    jumping: list[str] = field(default_factory=list)
+    held: list[str] = field(default_factory=list)
+    """Words on each element that stays at its snapshot's power, for want of a model."""
 
     @property
     def everything(self) -> list[Element]:
@@ -64,6 +57,21 @@ class Injections:
                 t._replace(rated_pu=t.rated_pu / base_volts[t.start]) for t in element.terminals
             ]
             element.bus = int(bus_of_point[element.terminals[0].start]) if element.terminals else 0
+
+
+class InjectionReader:
+    def __init__(self, engine: Engine, circuit: CircuitReader) -> None:
+        self._engine, self._dss, self._circuit = engine, engine.dss, circuit
+        self.found = found = Injections()
+        found.others += [self._storage(name) for name in engine.each("storage")]
+        found.others += [
+            self._held(kind, name) for kind in _NOT_MODELLED for name in engine.each(kind)
+        ]
+        found.others += [self._current_source(name) for name in engine.each("isource")]
+        found.generators += [self._pv_system(name) for name in engine.each("pvsystem")]
+        found.generators += [self._generator(name) for name in engine.each("generator")]
+        self._growth = self._growth_by_load()
+        found.loads += [self._load(name) for name in engine.each("load")]
 
     def _terminals(self, s_kva: complex, law: laws.VoltageLaw) -> list[Terminal]:
         """Of the active element, whose phases share the power evenly."""
@@ -126,9 +134,9 @@ class Injections:
         )
         terminals = self._terminals(-s_kva, laws.load_law(model, edges, exponents, zipv))
         load = Element(name, 0, terminals, True, status == "variable", status != "fixed", q_varies)
-        self.jumping += [name] * (model in laws.JUMPING_LOADS)
+        self.found.jumping += [name] * (model in laws.JUMPING_LOADS)
         if load.varies:
-            self.shaped[load] = Shaped(self._shapes())
+            self.found.shaped[load] = Shaped(self._shapes())
         return load
 
     def _bounded_law(self, model: int) -> laws.VoltageLaw:
@@ -141,7 +149,9 @@ class Injections:
 
     def _hold(self, what: str) -> None:
         s_kva = self._delivered_kva()
-        self.held.append(f"{what}, and stays at {s_kva.real:.4g} kW and {s_kva.imag:.4g} kvar")
+        self.found.held.append(
+            f"{what}, and stays at {s_kva.real:.4g} kW and {s_kva.imag:.4g} kvar"
+        )
 
     def _generator(self, name: str) -> Generator:
         engine, generators = self._engine, self._dss.Generators
@@ -157,7 +167,9 @@ class Injections:
             self._hold(f"Generator.{name} {_GENERATOR_MODELS[model]}")
             terminals = self._terminals(self._delivered_kva(), CONSTANT_POWER)
         generator = Generator(
-            name if all(name != other.name for other in self.generators) else f"generator.{name}",
+            name
+            if all(name != other.name for other in self.found.generators)
+            else f"generator.{name}",
             0,
             terminals,
             q_varies=model not in (laws.HOLDING_GENERATOR, *laws.FIXED_Q_GENERATORS),
@@ -168,7 +180,7 @@ class Injections:
         )
         if engine.text("status") != "fixed":
             shapes = self._shapes() | {"yearly": engine.text("yearly")}  # this one has no fallback
-            self.shaped[generator] = Shaped(
+            self.found.shaped[generator] = Shaped(
                 {kind: name for kind, name in shapes.items() if name},
                 duty_start_h=engine.number("dutystart"),
             )
@@ -194,7 +206,7 @@ class Injections:
             available_mw=panels.snapshot_mw,
             q_limits=q_limits,
         )
-        self.shaped[generator] = shaped
+        self.found.shaped[generator] = shaped
         return generator
 
     def _storage(self, name: str) -> Element:

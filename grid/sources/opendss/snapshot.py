@@ -1,0 +1,93 @@
+"""All that the engine tells of a script's snapshot, as plain data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grid import limits
+from grid.errors import listing
+from grid.sources.opendss.circuit import Circuit
+from grid.sources.opendss.engine import Engine
+from grid.sources.opendss.injections import InjectionReader, Injections
+from grid.sources.opendss.inverter_controls import attach_controls
+from grid.sources.opendss.matrices import CircuitReader
+from grid.sources.opendss.script import Script
+from grid.sources.opendss.shapes import Shapes
+from grid.sources.opendss.written import Written, written_controls
+
+_CONTROLS = ("StorageController", "GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
+_TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
+_LOOSER = "set tolerance=1e-7"
+_SUPPLIED = 0.8
+"""Of its voltage with all lines closed. Less is only what couples in from other conductors."""
+
+
+@dataclass
+class Snapshot:
+    circuit: Circuit
+    injections: Injections
+    controls: list[Written]
+    controls_are_off: bool
+    volts: np.ndarray | None
+    """By point, if OpenDSS found a solution."""
+    volts_without_load: np.ndarray
+    shapes: Shapes
+    notes: list[str]
+    warnings: list[str]
+
+
+def read_snapshot(name: str, engine: Engine, script: Script) -> Snapshot:
+    at_rest = script.solve()
+    notes, warnings = list(script.notes), list(script.warnings)
+    if script.protection:
+        notes.append(f"Protection never operates here: {listing(script.protection)}.")
+    limits.check_buses(name, engine.dss.Circuit.NumBuses())
+    is_off = engine.ask("get controlmode").lower() == "off"
+    engine.run(_TIGHT)
+    solved = script.solve() or (engine.run(_LOOSER) or script.solve())
+    if not solved:
+        warnings.append(f"OpenDSS finds no solution of {name}, so ours is not compared with it.")
+    elif not at_rest:
+        warnings.append(
+            f"OpenDSS's controls do not come to rest in {name}. Taps start where they stopped."
+        )
+    if engine.dss.Settings.CktModel():
+        warnings.append(
+            f"{name} is a positive-sequence circuit, so all powers are those of one phase."
+        )
+
+    reader = CircuitReader(engine)
+    volts = reader.volts() if solved else None
+    injections = InjectionReader(engine, reader).found
+    attach_controls(engine, injections.generators)
+    shapes = Shapes(engine, injections.shaped)
+    notes += _ignored_controls(engine)
+    written = written_controls(engine, reader)
+    tapped = {
+        own.properties["transformer"]: round(own.number("tapwinding"))
+        for own in written
+        if own.kind == "regcontrol"
+    }
+    reader.read_elements(tapped)
+    reader.sample_taps()
+    reader.sample_capacitors()
+    reader.circuit.coordinates |= script.coordinates
+    unloaded = _volts_without_load(reader)
+    return Snapshot(
+        reader.circuit, injections, written, is_off, volts, unloaded, shapes, notes, warnings
+    )
+
+
+def _volts_without_load(circuit: CircuitReader) -> np.ndarray:
+    """As the script leaves the switches, and with all of them closed where that gives no supply."""
+    as_found = circuit.volts_without_load()
+    if not circuit.close_all_lines():
+        return as_found
+    closed = circuit.volts_without_load()
+    as_found = np.pad(as_found, (0, len(closed) - len(as_found)))
+    return np.where(np.abs(as_found) > _SUPPLIED * np.abs(closed), as_found, closed)
+
+
+def _ignored_controls(engine: Engine) -> list[str]:
+    names = [f"{kind}.{name}" for kind in _CONTROLS for name in engine.each(kind)]
+    return [f"These controls stay as the snapshot leaves them: {listing(names)}."] * bool(names)
