@@ -28,7 +28,7 @@ BENCHMARKS = (
     "inverter_controls",
     "regulators",
 )
-PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench", "psutil")
+PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench")
 
 
 def main() -> int:

@@ -14,6 +14,11 @@ INVERTERS = 5_000
 STEPS = 100_000_000
 VALUES_IN_MEMORY = 500_000_000
 SWEEP_CASES = 100_000
+ENGINE_BYTES = 4_000_000_000
+ENGINE_LINE_S, ENGINE_S = 60, 1800
+"""What OpenDSS may take: of the processor for one line of a script, and of the clock for all."""
+KEPT_BYTES = 1_000_000_000
+"""Of all the readings of OpenDSS scripts that are kept on disk."""
 
 
 def check_buses(name: str, count: int) -> None:

@@ -30,6 +30,12 @@ def without_pictures(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    with mock.patch.dict(os.environ, COSIM_CACHE=str(tmp_path_factory.mktemp("cache"))):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
 def quicker_pandapower():
     """It copies an empty network ten times as fast as it makes one. Its own compiling takes longer
     than all of the tests' power flows.

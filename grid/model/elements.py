@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from grid.model.voltage_law import VoltageLaw
-from grid.profiles.series import Profile
+
+if TYPE_CHECKING:  # it brings pandas, which OpenDSS's process does without
+    from grid.profiles.series import Profile
 
 GROUND = -1
 """As a point or a node: the last entry of every array of voltages, which is always zero."""
@@ -101,6 +103,6 @@ class Follows(NamedTuple):
 class OwnProfile:
     """Profiles that came with the network, on one clock. The first is the longest."""
 
-    profiles: list[Profile]
+    profiles: list["Profile"]
     followers: Mapping[Element, Follows]
     warnings: list[str] = field(default_factory=list)

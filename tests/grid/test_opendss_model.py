@@ -6,6 +6,7 @@ import pytest
 import cosim
 from benchmarks.opendss_peer import compiled, given_our_powers, largest_gap, node_voltages
 from benchmarks.random_scripts import random_script
+from grid.sources.opendss import kept, laws
 from tests.helpers import close, problems
 from tests.scripts import SMALL, idle, rooftops, script
 
@@ -130,9 +131,13 @@ def test_what_is_not_modelled_is_named_with_its_size(line, named, tmp_path):
 
 
 def test_a_model_that_differs_is_caught_on_loading(tmp_path, monkeypatch):
-    from grid.sources.opendss import laws
+    def misread(*arguments, ask=kept.ask, **options):
+        snapshot = ask(*arguments, **options)
+        for load in snapshot.injections.loads:
+            load.terminals = [t._replace(law=laws.CONSTANT_IMPEDANCE) for t in load.terminals]
+        return snapshot
 
-    monkeypatch.setattr(laws, "load_law", lambda *_: laws.CONSTANT_IMPEDANCE)
+    monkeypatch.setattr(kept, "ask", misread)
     (warning,) = cosim.run(idle(script(tmp_path))).summary["warnings"]
     assert "differs from OpenDSS's by up to" in warning
     assert "e-04 p.u., at " in warning or "e-03 p.u., at " in warning

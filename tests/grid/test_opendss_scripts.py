@@ -130,6 +130,62 @@ def test_a_broken_file_gets_its_name_and_line(line, said, tmp_path):
     assert said in text
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["set object=generator.g", "~ usermodel=own.so"],
+        ["set element=generator.g", "more usermo=own.so"],
+        ["enable generator.g", "~ shaftmodel=own.so"],
+        ["close generator.g 1", "usermodel=own.so"],
+        ["select generator.g", "g.usermodel=own.so"],
+        ["select generator.g", "edit g usermodel=own.so"],
+        ["select generator.g", "solve", "m d=1 own.so"],
+        ["? generator.g.kw", '~ "usermodel"=own.so'],
+        ["batchedit generator..* kw=1", "~ usermodel=own.so"],
+        ["var @it=generator.g", "var @same=@it", "edit @same usermodel=own.so"],
+        ["var @kind=generator", "@kind.g.usermodel=own.so"],
+        ["new object=storage.s bus1=end dynadll=own.so"],
+    ],
+)
+def test_no_library_is_loaded_however_its_element_is_selected(lines, tmp_path):
+    """There is no such library, so the engine would refuse the line if it got it."""
+    master = script(tmp_path, "new generator.g bus1=end kw=1", "select load.farm", *lines)
+    warnings = " ".join(cosim.run(idle(master)).summary["warnings"])
+    assert f"line {len(SMALL) + 2 + len(lines)}: the library own.so is not loaded" in warnings
+
+
+@pytest.mark.parametrize(
+    ("lines", "plainly"),
+    [
+        (["edit load.shop kw=500 daily= , kvar=9000"], "edit load.shop kw=500"),
+        (['edit load.shop kw=500 daily=""'], "edit load.shop kw=500"),
+        (["edit load.shop kw=500\0", "\0\0"], "edit load.shop kw=500"),
+        (["new load.shop kw=500"], "edit load.shop kw=500"),
+        (["new fuse.f line.far", "select load.shop", "solve", "~ kw=500"], "load.shop.kw=500"),
+        (["? load.none.kw", "get nothing", "shop.kw=500"], "load.shop.kw=500"),
+        (
+            ["linecode.wire.r1=1", "line.far.linecode=wire"],
+            "edit linecode.wire r1=1\nedit line.far linecode=wire",
+        ),
+        (["new load.a.1 bus1=end kw=1", "load.a.1.kw=90"], "new load.a bus1=end kw=90"),
+        (
+            ["new capacitor.c.1 bus1=end", "new capcontrol.c.1 line.far capacitor=c.1 type=volt"],
+            "new capacitor.c bus1=end\nnew capcontrol.c line.far capacitor=c type=volt",
+        ),
+        (
+            ["new storage.s bus1=end %idlingkvar=2 kwrated=90 state=discharging"],
+            "new storage.s bus1=end kwrated=90 state=discharging",
+        ),
+        (
+            ["new relay.r line.far normal=open", "solve", "solve mode=daily"],
+            "open line.far 1",
+        ),
+    ],
+)
+def test_other_ways_to_write_a_line(lines, plainly, tmp_path):
+    close(voltages(script(tmp_path, *lines)), voltages(script(tmp_path, plainly)), 1e-9)
+
+
 def test_what_is_no_master_file_is_explained(tmp_path):
     (tmp_path / "codes.dss").write_text("! nothing\n")
     script(tmp_path)

@@ -1,12 +1,10 @@
-"""An OpenDSS engine of our own, which leaves the process and any other engine as they were."""
+"""An OpenDSS engine, as the jobs in its process see it."""
 
 import contextlib
 import math
-import tempfile
-import threading
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +12,12 @@ import numpy as np
 from grid.errors import InputError
 
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
-"""They hold for every engine in the process."""
 _WHOLE_MATRIX = 2
-_lock = threading.Lock()
+_SCREENED = (
+    *("loadshape", "tshape", "priceshape", "xycurve", "growthshape", "spectrum"),
+    *("generator", "storage", "pvsystem", "capcontrol", "invcontrol"),
+)
+"""The classes with a property that names a file or a library, or is out of date."""
 
 
 class Vocabulary(NamedTuple):
@@ -24,25 +25,28 @@ class Vocabulary(NamedTuple):
 
     commands: list[str]
     options: list[str]
+    classes: list[str]
     properties: dict[str, list[str]]
-    """Of the classes that can name a file."""
-
-
-_NAMING_FILES = (
-    *("loadshape", "tshape", "priceshape", "xycurve", "growthshape", "spectrum"),
-    *("generator", "storage", "pvsystem", "capcontrol"),
-)
+    """Of the classes whose properties are screened."""
 
 
 class Engine:
-    """``dss`` is OpenDSSDirect's interface. Whatever it writes goes to ``scratch``."""
+    """``dss`` is OpenDSSDirect's interface to a fresh engine, which works in a scratch folder.
 
-    def __init__(self, dss: Any, scratch: Path) -> None:
-        self.dss, self.scratch = dss, scratch
-        self.run = dss.Text.Command
-        self.vocabulary = _vocabulary(dss)
-        self.run("clear")
-        self.run("set defaultbasefrequency=60")
+    ``at`` is told the place in the script that the engine is about to work on.
+    """
+
+    def __init__(self, at: Callable[[str], None]) -> None:
+        self.vocabulary = _vocabulary()
+        self.dss = _library().NewContext()
+        self.run, self._at = self.dss.Text.Command, at
+        self.place = ""
+        self.defined_at: dict[str, str] = {}
+        """The place of each element's ``new``, by its class and name."""
+
+    def work_on(self, place: str) -> None:
+        self.place = place
+        self._at(place)
 
     def tell(self, command: str, element: str, rest: str = "") -> None:
         """A command on an element, whose name may hold spaces."""
@@ -52,8 +56,14 @@ class Engine:
         """Bring each element's matrix up to date."""
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
+    def select(self, element: str) -> None:
+        """Make any object the active one, by its class and name."""
+        kind, _, name = element.partition(".")
+        self.dss.Basic.SetActiveClass(kind)
+        self.dss.ActiveClass.Name(name)
+
     def text(self, name: str) -> str:
-        """A property of the active element, in lower case."""
+        """A property of the active object, in lower case."""
         return str(self.dss.Properties.Value(name)).strip().lower()
 
     def number(self, name: str) -> float:
@@ -61,28 +71,35 @@ class Engine:
             if math.isfinite(value := float(self.text(name) or 0)):
                 return value
         raise InputError(
-            f"{self.dss.CktElement.Name()} has no usable {name}. Check the properties that it "
+            f"{self.dss.Element.Name()} has no usable {name}. Check the properties that it "
             "comes from, such as a pf outside -1 to 1."
         )
+
+    def numbers(self, name: str) -> np.ndarray:
+        return np.array(self.text(name).strip("[]()").replace(",", " ").split(), float)
 
     def flag(self, name: str) -> bool:
         return self.text(name).startswith(("y", "t"))
 
-    def ask(self, what: str) -> str:
-        """A property of any object, as "tshape.warm.temp"; or with "get", an option."""
-        self.run(what if what.startswith("get ") else f'? "{what}"')
-        return str(self.dss.Text.Result()).strip()
+    def properties(self) -> dict[str, str]:
+        """All of the active object's."""
+        return {key.lower(): self.text(key) for key in self.dss.Element.AllPropertyNames()}
 
-    def numbers(self, what: str) -> np.ndarray:
-        return np.array(self.ask(what).strip("[]()").replace(",", " ").split(), float)
+    def answer(self, command: str) -> str:
+        """Such as that to "get controlmode"."""
+        self.run(command)
+        return str(self.dss.Text.Result()).strip()
 
     def each(self, kind: str) -> Iterator[str]:
         """Make each enabled element of a class the active one, and yield its name."""
+        place = self.place
         self.dss.Basic.SetActiveClass(kind)
         for name in self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else ():
             self.dss.Circuit.SetActiveElement(f"{kind}.{name}")
             if self.dss.CktElement.Enabled():
+                self.work_on(self.defined_at.get(f"{kind.lower()}.{name}", place))
                 yield name
+        self.work_on(place)
 
 
 def phasors(pairs: Any) -> np.ndarray:
@@ -90,45 +107,38 @@ def phasors(pairs: Any) -> np.ndarray:
     return values.ravel() if values.dtype == complex else values.astype(float).view(complex)
 
 
-@contextlib.contextmanager
-def opened() -> Iterator[Engine]:
-    from opendssdirect import dss as shared
-
-    with _lock, tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
-        before = {name: getattr(shared.Basic, name)() for name in _PERMISSIONS}
-        for name in _PERMISSIONS:
-            getattr(shared.Basic, name)(False)
-        try:
-            dss = _own_context()
-            dss.Basic.DataPath(scratch)
-            try:
-                yield Engine(dss, Path(scratch))
-            finally:
-                dss.Text.Command("clear")
-        finally:
-            for name, allowed in before.items():
-                getattr(shared.Basic, name)(allowed)
+def in_words(error: Exception) -> str:
+    """One of the engine's errors."""
+    return " ".join(str(error.args[-1]).split()).rstrip(".")
 
 
 @cache
-def _own_context() -> Any:
-    from opendssdirect import dss as shared
+def _library() -> Any:
+    # It imports pandas if it can, which would more than double the time to start.
+    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
+    from opendssdirect import dss
 
-    return shared.NewContext()
+    if sys.modules["pandas"] is None:
+        del sys.modules["pandas"]
+    for name in _PERMISSIONS:
+        getattr(dss.Basic, name)(False)
+    return dss
 
 
 @cache
-def _vocabulary(dss: Any) -> Vocabulary:
-    executive, properties = dss.Executive, {}
+def _vocabulary() -> Vocabulary:
+    dss, properties = _library(), {}
     dss.Text.Command("new circuit.vocabulary")
-    for kind in _NAMING_FILES:
+    for kind in _SCREENED:
         with contextlib.suppress(dss.DSSException):  # it lacks properties, but is made
             dss.Text.Command(f"new {kind}.any")
         dss.Basic.SetActiveClass(kind)
         dss.ActiveClass.First()
         properties[kind] = [name.lower() for name in dss.Element.AllPropertyNames()]
+    executive = dss.Executive
     return Vocabulary(
         [executive.Command(k + 1).lower() for k in range(executive.NumCommands())],
         [executive.Option(k + 1).lower() for k in range(executive.NumOptions())],
+        [name.lower() for name in dss.Basic.Classes()],
         properties,
     )

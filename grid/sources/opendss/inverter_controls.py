@@ -18,9 +18,9 @@ _FOLLOWED_MODES = ("voltvar", "voltwatt", "vv_vw")
 def attach_controls(engine: Engine, generators: list[Generator]) -> None:
     by_name = {f"pvsystem.{g.name}": g for g in generators if g.kind == "PVSystem"}
     for kind in ("expcontrol", "invcontrol"):
-        for name in list(engine.each(kind)):
+        for name in engine.each(kind):
             control = f"{kind}.{name}"
-            listed = engine.ask(f"{control}.derlist").strip("[]").replace(",", " ").lower().split()
+            listed = engine.text("derlist").strip("[]").replace(",", " ").split()
             for element in listed or by_name:
                 if generator := by_name.get(element) or by_name.get(f"pvsystem.{element}"):
                     generator.control = _control(engine, control, generator)
@@ -28,10 +28,12 @@ def attach_controls(engine: Engine, generators: list[Generator]) -> None:
 
 def _control(engine: Engine, control: str, generator: Generator) -> OwnControl:
     def own(name: str) -> str:
-        return engine.ask(f"{control}.{name}").lower()
+        engine.select(control)
+        return engine.text(name)
 
     def of_inverter(name: str) -> str:
-        return engine.ask(f"pvsystem.{generator.name}.{name}").lower()
+        engine.select(f"pvsystem.{generator.name}")
+        return engine.text(name)
 
     if control.startswith("expcontrol"):
         return OwnControl(control, {"enabled": False}, True, ("its whole law",))

@@ -88,8 +88,7 @@ class CircuitReader:
                 elif kind in WOUND:
                     self._read_windings(found, tapped_windings.get(name, 2))
                 elif kind == "capacitor":
-                    states = self._engine.numbers(f"capacitor.{name}.states")
-                    self._dss.Circuit.SetActiveElement(f"capacitor.{name}")
+                    states = self._engine.numbers("states")
                     found.steps, found.position = len(states), states.sum() * (not self._is_open())
 
     def _is_open(self) -> bool:

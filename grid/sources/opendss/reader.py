@@ -1,7 +1,6 @@
 """From an OpenDSS script to a `Feeder`."""
 
 import contextlib
-import hashlib
 from functools import partial
 from pathlib import Path
 
@@ -9,56 +8,39 @@ import numpy as np
 
 from grid.errors import InputError, listing
 from grid.model.feeder import Feeder
+from grid.sources.opendss import kept
 from grid.sources.opendss.check import compare_snapshots
 from grid.sources.opendss.controls import Controls
-from grid.sources.opendss.engine import opened
 from grid.sources.opendss.equipment import Equipment
+from grid.sources.opendss.files import Lookup, are_unchanged, found_files
 from grid.sources.opendss.nominal import Nominal
-from grid.sources.opendss.script import Script
 from grid.sources.opendss.snapshot import Snapshot, read_snapshot
 
-_NEW_CIRCUIT = (
-    "It needs a line such as: New Circuit.mine basekv=12.47. Name the feeder's master file."
-)
-
-_last_read: dict[Path, tuple[list[Path], str, Feeder]] = {}
+_last_read: dict[Path, tuple[list[Lookup], Feeder]] = {}
 """A sweep reads one feeder again and again."""
 
 
 def read_opendss(path: Path) -> Feeder:
     path = path.absolute()
-    if (last := _last_read.get(path)) and _digest(last[0]) == last[1]:
-        return last[2]
-    with opened() as engine:
-        script = Script(engine)
-        script.run(path)
-        if not engine.dss.Basic.NumCircuits():
-            raise InputError(f"{path.name} defines no circuit. {_NEW_CIRCUIT}")
-        try:
-            feeder = _feeder(path.name, read_snapshot(path.name, engine, script))
-        except InputError as error:
-            raise InputError(f"{path.name}: {error}") from None
-        except engine.dss.DSSException as error:
-            what = " ".join(str(error.args[-1]).split())
-            raise InputError(f"{path.name}: OpenDSS cannot build it: {what} Mend that.") from None
+    if path in _last_read and are_unchanged(_last_read[path][0], path.parent):
+        return _last_read[path][1]
+    lookups: list[Lookup] = []
+    snapshot = kept.ask(read_snapshot, path, lookups=lookups)
+    try:
+        feeder = _feeder(path.name, snapshot)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
     _last_read.clear()
-    _last_read[path] = list(script.files), _digest(list(script.files)), feeder
+    _last_read[path] = lookups, feeder
     return feeder
 
 
 def script_files(path: Path) -> list[Path]:
     """All that a script reads; if it is broken, up to the fault."""
-    with opened() as engine, contextlib.suppress(InputError):
-        script = Script(engine)
-        script.run(path.absolute())
-    return list(script.files)
-
-
-def _digest(files: list[Path]) -> str:
-    hashes = [
-        hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else "" for file in files
-    ]
-    return "".join(hashes)
+    path, lookups = path.absolute(), list[Lookup]()
+    with contextlib.suppress(InputError):
+        kept.ask(read_snapshot, path, lookups=lookups)
+    return found_files(lookups, path.parent) or [path]
 
 
 def _feeder(name: str, read: Snapshot) -> Feeder:

@@ -9,225 +9,199 @@ import re
 from pathlib import Path
 
 from grid.errors import InputError, listing, suggestion
-from grid.sheets.text import read_bytes
-from grid.sources.opendss.engine import Engine
-from grid.sources.opendss.files import find_file, script_text
-from grid.sources.opendss.syntax import Parameter, in_full, named, parameters, statements
+from grid.sources.opendss.coordinates import read_coordinates
+from grid.sources.opendss.engine import Engine, in_words
+from grid.sources.opendss.files import Finder, script_text
+from grid.sources.opendss.screening import Copies, screened
+from grid.sources.opendss.solving import Solver
+from grid.sources.opendss.syntax import Parameter, in_full, named, parameters, quoted, statements
 
-_EDITING = {"new", "edit", "batchedit", "select"}
+_EDITING = {"new", "edit", "batchedit"}
 _CONTINUING = {"more", "m", "~"}
 _BUILDING = {
-    *("enable", "disable", "open", "close", "remove", "clear", "reset", "init", "buildy"),
+    *("enable", "disable", "open", "close", "remove", "reset", "init", "buildy", "select", "var"),
     *("calcvoltagebases", "setkvbase", "setloadandgenkv", "makebuslist", "reprocessbuses"),
     *("allocateloads", "makeposseq", "reduce", "reconductor", "setbusxy", "interpolate"),
 }
+_ASKING = {"?", "get"}
+"""The answer is left in a variable, and ? makes its element the one that ~ goes on with."""
+_SOLVING = {"solve", "solveall"}
 _WORTH_A_WARNING = {"doscmd", "distribute", "rephase", "estimate", "capacity", "obfuscate"}
 """Commands that we skip although the circuit may rest on them."""
 _ACTING_OPTIONS = {
     *("editor", "demandinterval", "diverbose", "casename", "log", "recorder", "querylog"),
     *("tracecontrol", "overloadreport", "voltexceptionreport", "showexport", "showreports"),
     *("registryupdate", "dssvisualizationtool", "activeactor", "cpu", "parallel"),
-    *("hour", "sec", "time", "stepsize", "h", "number", "frequency", "harmonics", "random"),
+    *("hour", "sec", "time", "stepsize", "h", "number", "harmonics", "random"),
 }
 """They write, start something or leave the snapshot. All others reach OpenDSS."""
-_PROTECTION = ("Relay", "Recloser", "Fuse")
-_USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
-_LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
-_BINARY = {"sngfile", "dblfile"}
-_DATA_FILES = {"file", "csvfile", "pqcsvfile", *_BINARY}
-_NAMES_A_FILE = re.compile(r"(?i)^\s*(file|sngf\w*|dblf\w*)\s*=")
 _MANY_ITERATIONS = "set maxiterations=200 maxcontroliter=200"
+_DEFINED_TWICE = 266
+"""OpenDSS's number for that error."""
+_VARIABLE = re.compile(r"@[^.^]+")
 
 
 class Script:
-    """``files`` are those that were read, also if the script fails."""
-
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._names = engine, engine.vocabulary
-        self.files: dict[Path, None] = {}
+    def __init__(self, engine: Engine, finder: Finder) -> None:
+        self.engine, self._finder, self._names = engine, finder, engine.vocabulary
+        self.solver = Solver(engine)
+        self.name = ""
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        self.protection: list[str] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
+        self._copies = Copies(lambda file: finder.file(self._expanded(file), self._folder))
         self._open: list[Path] = []
-        self._folder, self._place = Path(), ""
-        self._class, self._in_time, self._copies = "", False, 0
-        self._variables: dict[str, str] = {}
+        self._folder, self._in_time = Path(), False
 
-    def run(self, path: Path) -> None:
+    def run_master(self, path: Path) -> None:
+        self.name = path.name
+        self.engine.work_on(path.name)
+        self._run(self._finder.file(path.name, path.parent))
+        self.engine.work_on(path.name)
+
+    def _run(self, path: Path) -> None:
         if path in self._open:
             raise InputError(f"it leads back to {path.name}, which never ends. Remove it.")
-        self.files[path] = None
         self._open.append(path)
         self._folder = path.parent
         for number, line in statements(script_text(path)):
-            self._place = f"{path.name}, line {number}"
+            self.engine.work_on(f"{path.name}, line {number}")
             try:
                 self._execute(line)
-            except _PlacedError:
-                raise
-            except (InputError, self._engine.dss.DSSException) as error:
-                what = str(error) if isinstance(error, InputError) else _in_words(error, line)
-                raise _PlacedError(f"{path.name}, line {number}: {what}") from None
+            except self.engine.dss.DSSException as error:
+                shown = line if len(line) < 100 else line[:97] + "..."
+                raise InputError(
+                    f"OpenDSS says: {in_words(error)}. Correct the line: {shown}"
+                ) from None
         self._open.pop()
 
+    def _warn(self, text: str) -> None:
+        self.warnings.append(f"{self.engine.place}: {text}")
+
+    def _note(self, text: str) -> None:
+        self.notes.append(f"{self.engine.place}: {text}")
+
     def _execute(self, line: str) -> None:
-        if not (given := parameters(line)):
+        if not (given := parameters(line)) or not (given[0].name or given[0].value):
             return
         first, rest = given[0], given[1:]
         if first.name:  # class.element.property=value
-            *owner, own = Parameter("", first.name).value.split(".")
-            owner = [self._class, *owner] if len(owner) == 1 else owner
-            target = [Parameter("", '"' + ".".join(owner) + '"')] if owner else []
-            return self._edit(
-                "edit" if owner else "more", [*target, Parameter(own, first.written), *rest]
-            )
-        command = in_full(first.value, self._names.commands)
+            owner, _, own = self._expanded(Parameter("", first.name)).rpartition(".")
+            if owner:
+                self.engine.run(f"select {quoted(self._element(owner))}")
+            return self._edit("more", [Parameter(own, first.written), *rest])
+        command = in_full(self._expanded(first), self._names.commands)
         if command in _EDITING | _CONTINUING:
             self._edit(command, rest)
         elif command in ("redirect", "compile"):
             self._include(rest, stays=command == "compile")
-        elif command in ("set", "solve"):
+        elif command in {"set"} | _SOLVING:
             self._set(rest)
-            if command == "solve" and not self._in_time:
-                self.solve()
+            if command in _SOLVING and not self._in_time:
+                self.solver.solve()
         elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(rest, swapped=command == "latlongcoords")
         elif command == "cd" and rest:
-            self._change_folder(rest[0])
-        elif command == "?" and rest:  # it makes its element the one that ~ goes on with
-            self._class = rest[0].value.partition(".")[0].lower()
-            self._engine.run(line)
-        elif command == "var":
-            self._variables |= {name: given.value for name, given in ((p.name, p) for p in rest)}
-            self._engine.run(line)
-        elif command in _BUILDING | {"clearall"}:
-            self._in_time &= not command.startswith("clear")
-            self._engine.run("clear" if command == "clearall" else line)
+            self._folder = self._finder.folder(self._expanded(rest[0]), self._folder)
+        elif command in ("clear", "clearall"):
+            self.solver, self._in_time = Solver(self.engine), False
+            self.engine.run("clear")
+        elif command in _BUILDING:
+            if command == "calcvoltagebases" and self.engine.dss.Basic.NumCircuits():
+                self.solver.tune()
+            self.engine.run(" ".join([command, *(str(word) or "," for word in rest)]))
+        elif command in _ASKING:
+            with contextlib.suppress(self.engine.dss.DSSException):
+                self.engine.run(" ".join([command, *map(str, rest)]))
         elif command in _WORTH_A_WARNING:
-            self.warnings.append(
-                f"{self._place}: {first.value} is not run, so what it would change is missing."
-            )
+            self._warn(f"{first.value} is not run, so what it would change is missing.")
         elif command not in self._names.commands:
             hint = suggestion(command, self._names.commands).partition("Choose")[0]
             hint = hint or "Correct it, or put ! before it."
             raise InputError(f'OpenDSS has no command "{first.value[:40]}". {hint}')
 
+    def _active_class(self) -> str:
+        """What the engine itself would go on with, whichever command chose it."""
+        return str(self.engine.dss.ActiveClass.ActiveClassName()).lower()
+
+    def _element(self, name: str) -> str:
+        """With its class, so that the engine cannot take it for one of another."""
+        kind, dot, own = name.lower().partition(".")
+        if not dot:
+            kind, own = self._active_class(), kind
+        if kind not in (classes := [*self._names.classes, "circuit"]):
+            hint = suggestion(kind, classes).partition("Choose")[0] or "Write Class.name."
+            raise InputError(f'OpenDSS has no class "{kind[:40]}". {hint}')
+        return f"{kind}.{name.partition('.')[2] or own}"
+
     def _edit(self, command: str, given: list[Parameter]) -> None:
-        target, given = (given[:1], given[1:]) if command in _EDITING else ([], given)
-        if target and "." in (name := self._expanded(target[0])):
-            self._class = name.partition(".")[0].lower()
-        if self._class in self._names.properties:
-            given = [
-                p for p in named(given, self._names.properties[self._class]) if self._is_harmless(p)
-            ]
-        words = [str(word) or "," for word in (*target, *map(self._with_copies, given))]
-        self._engine.run(" ".join([command, *words]))
-        if command == "new" and self._class == "circuit":
-            self._class = "vsource"
-            self._engine.run(_MANY_ITERATIONS)
+        engine, target = self.engine, ""
+        if command in _EDITING:
+            if not given:
+                raise InputError(f"{command} names no element. Add one, as Class.name.")
+            target, given = self._element(self._expanded(given[0])), given[1:]
+        kind = target.partition(".")[0] or self._active_class()
+        if kind == "circuit" and command != "new":
+            return self._warn(f"OpenDSS ignores an edit of {target}. Edit Vsource.source instead.")
+        words = " ".join(map(str, self._properties(kind, given)))
+        try:
+            engine.run(f"{command} {target and quoted(target)} {words}")
+        except engine.dss.DSSException as error:
+            if error.args[0] != _DEFINED_TWICE:
+                raise
+            self._warn(f"{target} is defined again, which changes the first one.")
+            engine.run(f"edit {quoted(target)} {words}")
+        if command == "new":
+            engine.defined_at[target.lower()] = engine.place
+            if kind == "circuit":
+                engine.run(_MANY_ITERATIONS)
 
-    def _is_harmless(self, given: Parameter) -> bool:
-        if given.name in _LIBRARIES and given.value:
-            self.warnings.append(f"{self._place}: the library {given.value} is not loaded.")
-        saves = given.name == "action" and not given.value.lower().startswith("n")
-        return not (saves or given.name in (*_LIBRARIES, "debugtrace", "memorymapping"))
-
-    def _with_copies(self, given: Parameter) -> Parameter:
-        """With any data file that it names replaced by a plain copy in the scratch folder."""
-        if given.name in _DATA_FILES:
-            return Parameter(given.name, self._copy(given))
-        if not _NAMES_A_FILE.match(given.value):
-            return given
-        file, *options = parameters(given.value)
-        kind = Parameter(in_full(file.name, ["file", *_BINARY]), file.written)
-        return Parameter(
-            given.name, f"({kind.name}={self._copy(kind)} {' '.join(map(str, options))})"
-        )
-
-    def _copy(self, file: Parameter) -> str:
-        path = find_file(self._expanded(file), self._folder)
-        self.files[path] = None
-        self._copies += 1
-        content = read_bytes(path) if file.name in _BINARY else script_text(path).encode()
-        (self._engine.scratch / f"data{self._copies}").write_bytes(content)
-        return f"data{self._copies}"
+    def _properties(self, kind: str, given: list[Parameter]) -> list[Parameter]:
+        count = next((k for k, own in enumerate(given) if not own.value), len(given))
+        if lost := [own for own in given[count:] if own.value]:
+            self._warn(f"OpenDSS stops at an empty value, and so leaves out {listing(lost)}.")
+        given = given[:count]
+        if known := self._names.properties.get(kind):
+            each = (screened(own, known, self._warn, self._note) for own in named(given, known))
+            given = list(filter(None, each))
+        return [self._copies.put_in(own, self._expanded(own)) for own in given]
 
     def _expanded(self, given: Parameter) -> str:
-        name, dot, rest = given.value.partition(".")
-        return self._variables.get(name.lower(), name) + dot + rest
+        if not (variable := _VARIABLE.match(given.value)):
+            return given.value
+        value = self.engine.answer(f"var {quoted(variable[0])}")
+        return value.removeprefix("{").removesuffix("}") + given.value[variable.end() :]
 
     def _named_file(self, given: list[Parameter], endings: tuple[str, ...] = ("",)) -> Path:
         if not given:
             raise InputError("it names no file. Add one.")
         with contextlib.suppress(InputError):  # a name with spaces and no quotes
-            return find_file(" ".join(map(self._expanded, given)), self._folder, endings)
-        return find_file(self._expanded(given[0]), self._folder, endings)
+            return self._finder.file(" ".join(map(self._expanded, given)), self._folder, endings)
+        return self._finder.file(self._expanded(given[0]), self._folder, endings)
 
     def _include(self, given: list[Parameter], stays: bool) -> None:
         folder, path = self._folder, self._named_file(given, ("", ".dss"))
-        self.run(path)
+        self._run(path)
         self._folder = path.parent if stays else folder
-
-    def _change_folder(self, given: Parameter) -> None:
-        """One from another machine leaves the files where they are: beside the script."""
-        folder = self._folder / self._expanded(given).replace("\\", "/")
-        self._folder = folder if folder.is_dir() else self._folder
 
     def _set(self, given: list[Parameter]) -> None:
         for option in named(given, self._names.options):
+            value = self._expanded(option)
             if option.name == "mode":
-                self._in_time = not "snapshot".startswith(option.value.lower())
+                self._in_time = not "snapshot".startswith(value.lower())
+                self.engine.run("set mode=snapshot")  # any mode puts the controls back to normal
             elif option.name == "datapath":
-                self._change_folder(option)
+                self._folder = self._finder.folder(value, self._folder)
             elif option.name in self._names.options and option.name not in _ACTING_OPTIONS:
-                self._engine.run(f"set {self._with_copies(option)}")
-
-    def solve(self) -> bool:
-        """A snapshot, which may move taps. Returns whether OpenDSS and its controls converged."""
-        if self._engine.dss.Basic.NumCircuits():
-            self._set_aside()
-        try:
-            self._engine.run("solve")
-        except self._engine.dss.DSSException:
-            return False
-        return bool(self._engine.dss.Solution.Converged())
-
-    def _set_aside(self) -> None:
-        """Protection would operate at the snapshot's load, and a library's model cannot solve."""
-        engine = self._engine
-        for element in [f"{kind}.{name}" for kind in _PROTECTION for name in engine.each(kind)]:
-            self.protection.append(element)
-            engine.tell("disable", element)
-        for kind, model in _USER_MODELS.items():
-            for name in [name for name in engine.each(kind) if engine.number("model") == model]:
-                engine.tell("edit", f"{kind}.{name}", "model=1")
-                self.warnings.append(
-                    f"{kind}.{name} keeps its set power, in place of a library's model."
-                )
+                self.engine.run(f"set {self._copies.put_in(option, value)}")
+                if option.name.endswith("frequency"):
+                    self.solver.frequency_was_set()
 
     def _read_coordinates(self, given: list[Parameter], swapped: bool) -> None:
         try:
             path = self._named_file(given)
         except InputError:
-            self.notes.append(
-                f"{self._place}: the file of coordinates, {listing(given)}, is missing."
-            )
-            return
-        self.files[path] = None
-        for _, line in statements(script_text(path)):
-            with contextlib.suppress(ValueError):  # a title or a comment
-                bus, x, y = (part.value for part in parameters(line)[:3])
-                self.coordinates[bus.lower()] = (
-                    (float(y), float(x)) if swapped else (float(x), float(y))
-                )
-
-
-class _PlacedError(InputError):
-    """It names its file and line already."""
-
-
-def _in_words(error: Exception, line: str) -> str:
-    text = " ".join(str(error.args[-1]).split()).rstrip(".")
-    shown = line if len(line) < 100 else line[:97] + "..."
-    return f"OpenDSS says: {text}. Correct the line: {shown}"
+            return self._note(f"the file of coordinates, {listing(given)}, is missing.")
+        if not (found := read_coordinates(script_text(path), swapped)):
+            self._note(f"{path.name} has no line with a bus and its two coordinates.")
+        self.coordinates |= found

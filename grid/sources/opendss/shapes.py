@@ -1,6 +1,7 @@
 """A script's own shapes, as profiles that repeat as they do in OpenDSS."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,7 @@ def _shape(
     return Shape(time_s, period_s, interpolate, p[rows], None if q is None else q[rows])
 
 
+@dataclass(init=False)
 class Shapes:
     """Those that the elements name, read while the engine has them."""
 
@@ -177,7 +179,8 @@ def _per_kw(element: Element, shape: Shape) -> complex | None:
 
 
 def _load_shape(engine: Engine, name: str) -> Shape:
-    shapes = engine.dss.LoadShape
+    engine.select(f"loadshape.{name}")
+    shapes, holds = engine.dss.LoadShape, engine.text("interpolation") == "edge"
     shapes.Name(name)
     p, q, interval_h = np.array(shapes.PMult()), np.array(shapes.QMult()), shapes.HrInterval()
     hours = np.array(shapes.TimeArray())
@@ -188,14 +191,13 @@ def _load_shape(engine: Engine, name: str) -> Shape:
         hours,
         p,
         q if len(q) == len(p) > 1 or q.any() else None,
-        engine.ask(f"loadshape.{name}.interpolation").lower() == "edge",
+        holds,
     )._replace(is_actual=shapes.UseActual())
 
 
 def _temperature_shape(engine: Engine, name: str) -> Shape:
-    interval_h, hours, values = (
-        engine.numbers(f"tshape.{name}.{x}") for x in ("interval", "hour", "temp")
-    )
+    engine.select(f"tshape.{name}")
+    interval_h, hours, values = map(engine.numbers, ("interval", "hour", "temp"))
     if not len(values):
         raise InputError(f"TShape.{name} has no values. Give it some.")
     return _shape(float(interval_h[0]), hours, values)

@@ -36,15 +36,16 @@ class Snapshot:
     warnings: list[str]
 
 
-def read_snapshot(name: str, engine: Engine, script: Script) -> Snapshot:
-    at_rest = script.solve()
-    notes, warnings = list(script.notes), list(script.warnings)
-    if script.protection:
-        notes.append(f"Protection never operates here: {listing(script.protection)}.")
+def read_snapshot(script: Script) -> Snapshot:
+    name, engine, solver = script.name, script.engine, script.solver
+    at_rest = solver.solve()
+    notes, warnings = list(script.notes), script.warnings + solver.warnings
+    if solver.protection:
+        notes.append(f"Protection never operates here: {listing(solver.protection)}.")
     limits.check_buses(name, engine.dss.Circuit.NumBuses())
-    is_off = engine.ask("get controlmode").lower() == "off"
+    is_off = engine.answer("get controlmode").lower() == "off"
     engine.run(_TIGHT)
-    solved = script.solve() or (engine.run(_LOOSER) or script.solve())
+    solved = solver.solve() or (engine.run(_LOOSER) or solver.solve())
     if not solved:
         warnings.append(f"OpenDSS finds no solution of {name}, so ours is not compared with it.")
     elif not at_rest:

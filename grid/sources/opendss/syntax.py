@@ -4,10 +4,15 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from grid.errors import InputError
+
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = "|".join(rf"\{start}[^\{end}]*\{end}?" for start, end in _QUOTES.items())
-_TOKEN = rf"(?:{_QUOTED}|(?:[^\s,=!/]|/(?!/))+)"
-_PARAMETER = re.compile(rf"\s*(?:(?P<name>{_TOKEN})\s*=\s*)?(?P<value>{_TOKEN}|(?=,))\s*,?")
+_TOKEN = rf"(?>{_QUOTED}|(?:[^\s,=!/]++|/(?!/))++)"
+_PARAMETER = re.compile(
+    rf"\s*(?:(?P<name>{_TOKEN})?\s*(?P<equals>=)\s*)?(?P<value>{_TOKEN}|(?(equals)|(?=,)))\s*,?"
+)
+_PLAIN = re.compile(r"[\w%@.-]*")
 
 
 class Parameter(NamedTuple):
@@ -21,14 +26,24 @@ class Parameter(NamedTuple):
         return self.written[1:].removesuffix(closing) if closing else self.written
 
     def __str__(self) -> str:
-        return f"{self.name}={self.written}" if self.name else self.written
+        name = self.name if _PLAIN.fullmatch(self.name) else quoted(self.name)
+        return f"{name}={self.written}" if name else self.written
+
+
+def quoted(text: str) -> str:
+    """As one token, whatever it holds."""
+    for start, end in _QUOTES.items():
+        if end not in text:
+            return start + text + end
+    raise InputError(f"{text[:40]} cannot be a name. Take the quotes and brackets out of it.")
 
 
 def parameters(line: str) -> list[Parameter]:
     """Up to a comment."""
     found, position = [], 0
     while (match := _PARAMETER.match(line, position)) and match.end() > position:
-        found.append(Parameter((match["name"] or "").lower(), match["value"]))
+        name = Parameter("", match["name"] or "").value.lower()
+        found.append(Parameter(name, match["value"]))
         position = match.end()
     return found
 

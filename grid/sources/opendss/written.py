@@ -26,12 +26,11 @@ def written_controls(engine: Engine, circuit: CircuitReader) -> list[Written]:
     found = []
     for kind in ("regcontrol", "capcontrol"):
         for name in engine.each(kind):
-            keys = [key.lower() for key in engine.dss.CktElement.AllPropertyNames()]
-            properties = {key: engine.text(key) for key in keys}
+            properties = engine.properties()
             points = circuit.points()[0] if properties.get("bus") else np.zeros(0, int)
             if kind == "capcontrol":
-                bank = f"capacitor.{properties['capacitor']}"
-                properties["conn"] = engine.ask(f"{bank}.conn").lower()
-                properties["kvar"] = str(engine.numbers(f"{bank}.kvar").sum())
+                engine.select(f"capacitor.{properties['capacitor']}")
+                properties["conn"] = engine.text("conn")
+                properties["kvar"] = str(engine.numbers("kvar").sum())
             found.append(Written(kind, name, properties, points))
     return found

@@ -1,0 +1,72 @@
+"""A snapshot of the circuit as a script has built it so far."""
+
+from grid.sources.opendss.engine import Engine
+
+PROTECTION = ("Relay", "Recloser", "Fuse")
+_USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
+
+
+class Solver:
+    """Its ``warnings`` are on the circuit as it stands."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.protection: list[str] = []
+        self._without_model: list[str] = []
+        self._off_frequency: list[str] = []
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._off_frequency + self._without_model
+
+    def solve(self, protected: bool = False) -> bool:
+        """It may move taps. Returns whether OpenDSS and its controls converged.
+
+        Unless ``protected``, no relay, recloser or fuse operates.
+        """
+        engine = self._engine
+        if not engine.dss.Basic.NumCircuits():
+            return False
+        active = engine.dss.Element.Name()
+        self.tune()
+        self._replace_user_models()
+        self.protection = [f"{kind}.{name}" for kind in PROTECTION for name in engine.each(kind)]
+        self._enable([] if protected else self.protection, False)
+        try:
+            engine.run("solve")
+            return bool(engine.dss.Solution.Converged())
+        except engine.dss.DSSException:
+            return False
+        finally:
+            self._enable(self.protection, True)
+            if active:
+                engine.select(active)
+
+    def _enable(self, elements: list[str], enabled: bool) -> None:
+        for element in elements:
+            self._engine.dss.Circuit.SetActiveElement(element)
+            self._engine.dss.CktElement.Enabled(enabled)
+
+    def _replace_user_models(self) -> None:
+        engine = self._engine
+        for kind, model in _USER_MODELS.items():
+            for name in [name for name in engine.each(kind) if engine.number("model") == model]:
+                engine.tell("edit", f"{kind}.{name}", "model=1")
+                self._without_model.append(
+                    f"{kind}.{name} keeps its set power, in place of a library's model."
+                )
+
+    def frequency_was_set(self) -> None:
+        self._off_frequency = []
+
+    def tune(self) -> None:
+        """A source gives no voltage at a frequency other than its own, so solve at that one."""
+        engine = self._engine
+        sources = {engine.number("frequency") for _ in engine.each("vsource")}
+        if sources and (solved_hz := engine.dss.Solution.Frequency()) not in sources:
+            engine.run(f"set frequency={min(sources)}")
+            self._off_frequency = [
+                f"The script sets the frequency to {solved_hz:g} Hz, where its source of "
+                f"{min(sources):g} Hz gives no voltage in OpenDSS. We solve at {min(sources):g} "
+                "Hz. To give everything one frequency, Set DefaultBaseFrequency before New Circuit."
+            ]
