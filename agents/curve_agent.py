@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from agents.checks import near_one, positive
 from agents.contract import Agent, Nameplate
 from agents.curves import Curve, Droop, FunctionCurve, PointsCurve, SmoothDroop
+from agents.law import Law, Rule
 
 
 class CurveAgent(Agent):
@@ -52,6 +53,9 @@ class CurveAgent(Agent):
     def setup(self, nameplate: Nameplate) -> None:
         if self._alpha_per_mva is not None:
             self.curve = self._with_slope(self._alpha_per_mva * nameplate.s_mva)
+
+    def declare(self) -> Law:
+        return Law(Rule.LAG, self.curve, self.v_nom_pu)
 
     def _with_slope(self, alpha: float) -> Curve:
         name, deadband_pu, knee_pu = self._shape

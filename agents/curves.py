@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from agents.checks import not_negative, positive
 
+Points = Sequence[Sequence[float]]
 SPAN_PU = 0.5
 """A user's curve is examined for |e| up to here."""
 

@@ -6,6 +6,7 @@ from agents.checks import positive
 from agents.contract import Observation
 from agents.curve_agent import CurveAgent
 from agents.curves import Curve
+from agents.law import Law, Rule
 
 
 def subgradient(curve: Curve, q_mvar: float, e_pu: float) -> float:
@@ -35,3 +36,6 @@ class D2(CurveAgent):
         low, high = self.curve.q_range  # f has no inverse beyond its flat ends
         self.q_mvar = obs.clip(min(max(q, low), high))
         return self.q_mvar
+
+    def declare(self) -> Law:
+        return Law(Rule.SUBGRADIENT, self.curve, self.v_nom_pu, self.gamma, step_key="gamma")

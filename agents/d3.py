@@ -5,6 +5,7 @@ from typing import Any
 from agents.checks import positive
 from agents.contract import Observation
 from agents.curve_agent import CurveAgent
+from agents.law import Law, Rule
 
 
 class D3(CurveAgent):
@@ -18,3 +19,6 @@ class D3(CurveAgent):
         q = obs.clip(self.q_mvar)  # what is in force, if Ω has shrunk since the last step
         self.q_mvar = obs.clip(q - self.gamma * (q - self.curve(obs.v_pu - self.v_nom_pu)))
         return self.q_mvar
+
+    def declare(self) -> Law:
+        return Law(Rule.LAG, self.curve, self.v_nom_pu, self.gamma, step_key="gamma")

@@ -1,6 +1,7 @@
 """The baseline."""
 
 from agents.contract import Agent, Observation
+from agents.law import Law, Rule
 
 
 class NoControl(Agent):
@@ -8,3 +9,6 @@ class NoControl(Agent):
 
     def step(self, obs: Observation) -> float:
         return 0.0
+
+    def declare(self) -> Law:
+        return Law(Rule.IDLE)

@@ -2,7 +2,9 @@
 
 import importlib
 import inspect
+import sys
 import traceback
+from dataclasses import replace
 from difflib import get_close_matches
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -10,18 +12,19 @@ from typing import Any
 
 from agents import loose_files
 from agents.contract import Agent
-from agents.d1 import D1
-from agents.d2 import D2
-from agents.d3 import D3
-from agents.ieee1547 import Ieee1547
-from agents.none import NoControl
+from agents.curve_agent import CurveAgent
+from agents.law import Law, Rule
 
+_LISTED = {
+    "d1": "D1",
+    "d2": "D2",
+    "d3": "D3",
+    "ieee1547": "Ieee1547",
+    "none": "NoControl",
+}
+"""Each built-in agent's name, which is also its file's, and its class there."""
 BUILT_IN: dict[str, type[Agent]] = {
-    "d1": D1,
-    "d2": D2,
-    "d3": D3,
-    "ieee1547": Ieee1547,
-    "none": NoControl,
+    name: getattr(importlib.import_module(f"agents.{name}"), cls) for name, cls in _LISTED.items()
 }
 
 
@@ -31,11 +34,33 @@ class PluginError(Exception):
 
 def installed() -> dict[str, list[str]]:
     """Each agent name, with the "module:Class" of every package that claims it."""
-    claims = {name: [f"agents:{cls.__name__}"] for name, cls in BUILT_IN.items()}
+    claims = {name: [_reference(cls)] for name, cls in BUILT_IN.items()}
     for entry in entry_points(group="cosim.agents"):
         if entry.value not in claims.setdefault(entry.name.lower(), []):
             claims[entry.name.lower()].append(entry.value)
     return claims
+
+
+def _reference(cls: type) -> str:
+    is_public = cls.__name__ in sys.modules["agents"].__all__
+    return f"{'agents' if is_public else cls.__module__}:{cls.__name__}"
+
+
+def declaring_base(cls: type[Agent]) -> Any:
+    """The nearest class of ours that says what such an agent does, if there is one."""
+    ours = (base for base in cls.__mro__ if base is CurveAgent or base in BUILT_IN.values())
+    base: Any = next(ours, None)
+    return base if base and (issubclass(cls, CurveAgent) or cls.step is base.step) else None
+
+
+def declared_law(agent: Agent) -> Law:
+    """Of one with a `declaring_base`. A subclass that steps by itself keeps its place of rest."""
+    base = declaring_base(type(agent))
+    law: Law = base.declare(agent)
+    if type(agent).step is base.step:
+        return replace(law, name=next(name for name, cls in BUILT_IN.items() if cls is base))
+    rule = Rule.LAG if law.rule is Rule.SUBGRADIENT else law.rule
+    return replace(law, rule=rule, gamma=1.0, step_key=None, name="own step", has_own_step=True)
 
 
 def find_agent(reference: str | type) -> type[Agent]:

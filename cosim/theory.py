@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.d2 import subgradient
+from agents.law import Rule
 from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.newton import equilibrium
@@ -77,7 +78,7 @@ class LinearProblem:
 
     @property
     def _curves(self) -> Laws:
-        if self._laws.of_kind("unknown").any():
+        if self._laws.follow(Rule.UNKNOWN).any():
             raise ScenarioError("F needs every agent's curve. Derive yours from agents.CurveAgent.")
         return self._laws
 

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import Ieee1547
-from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT, VOLT_WATT_TIMES_S, lag_step
+from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT_TIMES_S
+from agents.lag import lag_step
+from agents.law import Law, Rule
+from agents.volt_watt import VOLT_WATT
 from cosim.advice.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
 from cosim.advice.tuning import AIM, SHORTEST_STEP, Steps, largest_under
-from cosim.equilibrium.laws import Law, law_of
+from cosim.equilibrium.laws import law_of
 from cosim.stability.case import Case
 from cosim.stability.circle_criterion import worst_case_gain
 from cosim.stability.verdict import uncovered, verdict_of
@@ -56,12 +59,13 @@ class Adviser:
     def __init__(self, cases: Sequence[Case], worst: Case, steps: Steps) -> None:
         self._cases = [worst, *(case for case in cases if case is not worst)]
         self._worst, self._steps, self._study = worst, steps, worst.moment.study
-        self._kinds = {law.kind for case in cases for law in case.laws.each}
+        self._every_law = [law for case in cases for law in case.laws.each]
+        self._has_d2 = any(law.rule is Rule.SUBGRADIENT for law in self._every_law)
         self._period_s = max(i.plan.nameplate.period_s for i in self._study.inverters)
 
     def pieces(self) -> list[Advice]:
         """Any one of them is enough."""
-        if self._kinds & {"unknown", "own step"}:
+        if any(law.rule is Rule.UNKNOWN or law.has_own_step for law in self._every_law):
             return []
         if finer := self._finer_step():
             return [finer]
@@ -87,7 +91,8 @@ class Adviser:
 
     def _finer_step(self) -> Advice | None:
         study = self._study
-        if "ieee1547" not in self._kinds or (parts := math.ceil(study.step_s / REAL_STEP_S)) < 2:
+        has_times = any(law.is_ieee1547 for law in self._every_law)
+        if not has_times or (parts := math.ceil(study.step_s / REAL_STEP_S)) < 2:
             return None
         finer = [on_finer_step(study, inverter, parts) for inverter in study.inverters]
         if not self._holds(lambda case: case.paced([law_of(i, case.moment.tick) for i in finer])):
@@ -102,7 +107,7 @@ class Adviser:
     def _keys_for(self, pace: Pace) -> NewKeys:
         def keys(k: int, law: Law, spec: AgentSpec) -> Keys:
             new: Keys = {}
-            if law.kind == "ieee1547":
+            if law.is_ieee1547:
                 period_s = self._study.inverters[k].plan.nameplate.period_s
                 for key, own, step, most_s in (
                     ("response_time_s", law.gamma, pace.q_step, RESPONSE_TIMES_S[1]),
@@ -114,10 +119,10 @@ class Adviser:
                     if step < own and lag_step(period_s, time_s) < own:
                         new[key] = time_s
                 return new if law.watt_curve else {n: v for n, v in new.items() if "watt" not in n}
-            if law.kind == "d2" and pace.gamma2:
+            if law.rule is Rule.SUBGRADIENT and pace.gamma2:
                 return {"gamma": pace.gamma2} if law.gamma > pace.gamma2 else {}
-            if law.kind == "d2" or (law.kind in ("d1", "d3") and law.gamma > pace.q_step):
-                new = {"agent": "d3"} if law.kind != "d3" else {}
+            if law.rule is Rule.SUBGRADIENT or (law.rule is Rule.LAG and law.gamma > pace.q_step):
+                new = {"agent": "d3"} if law.rule is Rule.SUBGRADIENT or not law.step_key else {}
                 new["gamma"] = rounded_down(min(pace.q_step, self._steps.gamma3))
             return new
 
@@ -139,8 +144,8 @@ class Adviser:
 
         if shares @ channels.is_watt > 0.5 and (alone := watt_step(channels.slope > 0, AIM)):
             yield Pace(watt_step=alone)
-        if "d2" in self._kinds:
-            d2 = np.any([case.laws.of_kind("d2") for case in self._cases], axis=0)
+        if self._has_d2:
+            d2 = np.any([case.laws.follow(Rule.SUBGRADIENT) for case in self._cases], axis=0)
             yield Pace(steps.gamma3, gamma2=rounded_down(steps.gamma2[d2].min()))
         yield Pace(steps.gamma3)
         watt = watt_step(channels.is_watt, AIM / 2) if channels.is_watt.any() else math.inf
@@ -173,7 +178,7 @@ class Adviser:
         return f"{sentence[:1].upper()}{sentence[1:]} (the final voltages stay the same)."
 
     def _flatter(self, pace: Pace | None = None, watts_too: bool = False) -> Iterator[Advice]:
-        if "d2" in self._kinds:
+        if self._has_d2:
             return
         slower: NewKeys = self._keys_for(pace or Pace())
         factor = min(
@@ -245,13 +250,13 @@ def _for_whom(owners: list[str]) -> str:
 
 
 def _flattened(law: Law, spec: AgentSpec, factor: float) -> Keys:
-    if law.kind == "none" or not law.curve.max_slope:
+    if not law.curve.max_slope:
         return {}
     for key in ("alpha", "alpha_per_mva"):
         if spec.params.get(key):
             return {key: rounded_down(factor * spec.params[key])}
     points = spec.params.get("points")
-    if law.kind == "ieee1547":
+    if law.is_ieee1547:
         points = points or Ieee1547(spec.params.get("category", "B")).points
     scaled = [[v, q and math.copysign(rounded_down(factor * abs(q)), q)] for v, q in points or ()]
     return {"points": scaled} if scaled else {}
@@ -259,7 +264,7 @@ def _flattened(law: Law, spec: AgentSpec, factor: float) -> Keys:
 
 def _stretched(law: Law, spec: AgentSpec, factor: float) -> Keys:
     """Volt-watt's curve, from the same first voltage."""
-    if not (points := spec.params.get("volt_watt")) or law.kind != "ieee1547":
+    if not (points := spec.params.get("volt_watt")) or not law.is_ieee1547:
         return {}
     points = sorted(map(tuple, VOLT_WATT if points is True else points))
     first, last = points[0][0], points[-1][0]

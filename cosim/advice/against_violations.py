@@ -23,7 +23,7 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
             "The inverters can close that gap with a narrower deadband or a steeper curve. "
             + (
                 "The command cosim design works out one that settles."
-                if case.laws.of_kind("ieee1547").any()
+                if case.laws.is_ieee1547.any()
                 else 'With "d3" and gamma = "auto", any slope settles.'
             )
         )

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from cosim.equilibrium.laws import Law, law_of
+from agents.law import Law
+from cosim.equilibrium.laws import law_of
 from cosim.study.fleet import Inverter
 from cosim.study.plan import AgentSpec
 from cosim.study.prepare import Study

@@ -25,7 +25,7 @@ def limits_of(cases: Sequence[Case], case: Case, steps: tuning.Steps) -> dict[st
     x = Coupling(case.moment.x, None, study.feeder.balanced)
     acting, ones = laws.can_act & (laws.slopes > 0), np.ones(len(case.q))
     on_x = channels_of(laws, laws.slopes * acting, 1j * ones, 0 * ones, ones)
-    is_1547 = laws.of_kind("ieee1547") & acting
+    is_1547 = laws.is_ieee1547 & acting
     period_s = max(inverter.plan.nameplate.period_s for inverter in study.inverters)
     by_step = {
         "gamma3_max": steps.gamma3_max,

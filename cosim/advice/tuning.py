@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from agents import Droop
-from cosim.equilibrium.laws import Law
+from agents.law import Law, Rule
 from cosim.stability.case import Case
 from cosim.stability.channels import Channels, Coupling, channels_of
 from cosim.stability.circle_criterion import worst_case_gain
@@ -88,7 +88,7 @@ def recommend(study: Study, cases: Sequence[Case]) -> Steps:
 
 def _gamma2(case: Case, gamma3: float, is_varying: bool) -> np.ndarray:
     """Half of D3's pace, since an overshoot can carry D2 across its kink; and less if one does."""
-    laws, d2 = case.laws, case.laws.of_kind("d2")
+    laws, d2 = case.laws, case.laws.follow(Rule.SUBGRADIENT)
     own = np.where(laws.slopes > 0, gamma3 / 2 * laws.least_slopes, np.inf)
     at_pace = case.with_gammas(np.where(d2 & np.isfinite(own), own, laws.gammas))
     crosses = laws.at_kink(case.q).any() or (d2.any() and verdict_of(at_pace).word != "stable")
@@ -108,7 +108,9 @@ def automatic(case: Case, steps: Steps) -> np.ndarray:
     fixed = worst_case_gain(
         channels.only(channels.is_watt | ~auto[channels.inverter]), case.coupling
     )
-    gammas = np.where(auto, np.where(laws.of_kind("d2"), steps.gamma2, steps.gamma3), laws.gammas)
+    gammas = np.where(
+        auto, np.where(laws.follow(Rule.SUBGRADIENT), steps.gamma2, steps.gamma3), laws.gammas
+    )
     for _ in range(SHRINKINGS if 0 < fixed < 1 else 0):
         if case.with_gammas(gammas).gain <= (1 + fixed) / 2:
             break
@@ -131,7 +133,7 @@ def ac_slope_limits(case: Case) -> tuple[float, float]:
         for law in case.laws.each:
             width = float(np.ptp(law.curve.deadband))
             curve = Droop(alpha, width if width < NO_DEADBAND_PU else USUAL_DEADBAND_PU)
-            laws.append(Law("d1", curve, law.v_nom_pu, timing=law.timing))
+            laws.append(Law(Rule.LAG, curve, law.v_nom_pu, timing=law.timing))
         return case.under(laws, "ac")
 
     def gain_at(at: Case, q: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.law import Rule
 from cosim.advice.against_hunting import Advice, Adviser
 from cosim.advice.against_violations import against_violation
 from cosim.advice.regulator_conflicts import conflicts
@@ -57,7 +58,7 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "advice_overrides": [piece.overrides for piece in pieces],
         "time_s": time_s,
         "time": study.clock(time_s),
-        "agents": sorted({law.kind for own in cases for law in own.laws.each}),
+        "agents": sorted({law.name for own in cases for law in own.laws.each}),
         "moments_examined": len(cases),
         "loop_gain": case.gain if has_gain else None,
         "loop_gain_at_equilibrium": case.local.gain if has_gain else None,
@@ -84,7 +85,7 @@ def verdict_alone(prediction: Prediction) -> dict[str, Any]:
 
 
 def _has_gain(case: Case) -> bool:
-    return case.is_known and not case.laws.of_kind("own step").any()
+    return case.is_known and not case.laws.has_own_step.any()
 
 
 def _trial(prediction: Prediction, tries_plug_ins: bool) -> tuple[Case, Trial]:
@@ -110,7 +111,9 @@ def _culprits(case: Case, verdict: str) -> Culprits:
 
 
 def _advice(prediction: Prediction, case: Case, culprits: Culprits) -> list[Advice]:
-    if case.gain < 1 and not case.laws.of_kind("d2").any():  # so trips or a plug-in are the cause
+    if (
+        case.gain < 1 and not case.laws.follow(Rule.SUBGRADIENT).any()
+    ):  # so trips or a plug-in are the cause
         return []
     study, pieces = prediction.study, Adviser(prediction.cases, case, prediction.steps).pieces()
     if pieces and culprits.shares:

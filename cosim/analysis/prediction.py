@@ -6,10 +6,11 @@ from functools import cache, cached_property
 import numpy as np
 
 from agents import D2
+from agents.law import Law, Rule
 from agents.registry import find_agent
 from cosim.advice import tuning
 from cosim.advice.against_hunting import rounded_down
-from cosim.equilibrium.laws import Law, Laws, law_of
+from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.operating_point import Start
 from cosim.stability.case import Case
@@ -94,7 +95,10 @@ class Prediction:
             return np.full(count, gamma), gamma * slopes / 2
         gamma3, gamma2 = np.full(count, self.steps.gamma3), self.steps.gamma2
         for case in self.cases:
-            auto, d2 = np.array([law.auto for law in case.laws.each]), case.laws.of_kind("d2")
+            auto, d2 = (
+                np.array([law.auto for law in case.laws.each]),
+                case.laws.follow(Rule.SUBGRADIENT),
+            )
             gammas = tuning.automatic(case, self.steps)
             gamma2 = np.where(auto & d2, np.minimum(gamma2, gammas), gamma2)
             gamma3 = np.where(auto & ~d2, np.minimum(gamma3, gammas), gamma3)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.ieee1547 import lag_step
+from agents.lag import lag_step
 from cosim.analysis.prediction import Prediction
 from cosim.designing.confirmation import Confirmation, Totals
 from cosim.designing.fitting import CURTAILMENT_WEIGHT, Score, score_of

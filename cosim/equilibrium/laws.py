@@ -1,55 +1,21 @@
-"""What the theory needs to know of each inverter's agent."""
+"""The laws that a fleet's agents declare, and what they deliver at rest."""
 
-import copy
 import math
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
 
 import numpy as np
 
-from agents import D1, D2, D3, Agent, Curve, CurveAgent, Droop, Ieee1547, NoControl, PointsCurve
+from agents import Droop
 from agents.ieee1547 import HIGHEST_V_REF_PU, LOWEST_V_REF_PU
-from agents.registry import describe, find_agent
+from agents.law import Law, Rule, Timing
+from agents.registry import declared_law, declaring_base, describe, find_agent
 from cosim.errors import inverter_fault
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE, AgentSpec
 from grid.model.capability import Offer, delivery
 
-_FLAT = PointsCurve([(-1, 0), (1, 0)])
 _NUDGE_PU = 1e-7
-
-
-class Timing(NamedTuple):
-    """In ticks."""
-
-    period: int = 1
-    offset: int = 0
-    delay: int = 0
-
-
-@dataclass
-class Law:
-    kind: Literal["d1", "d2", "d3", "ieee1547", "none", "own step", "unknown"]
-    """The last two are plug-ins, with a curve and without one."""
-    curve: Curve = _FLAT
-    v_nom_pu: float = 1.0
-    gamma: float = 1.0
-    auto: bool = False
-    q_rating_mvar: tuple[float, float] = (-math.inf, math.inf)
-    """The agent's own limits, beside Ω."""
-    reference_mva: float = 0.0
-    """If not zero, the curve is scaled by Ω's reach over this."""
-    follows_v: bool = False
-    """Whether v_nom follows the voltage, within the standard's range."""
-    watt_curve: PointsCurve | None = None
-    """Volt-watt's limit in MW, as a function of v."""
-    watt_gamma: float = 1.0
-    trip_band_pu: tuple[float, float] = (-math.inf, math.inf)
-    trip_cycle_s: float = 0.0
-    """From one trip to the next, at the most."""
-    timing: Timing = field(default_factory=Timing)
 
 
 def law_of(inverter: Inverter, tick: int) -> Law:
@@ -60,38 +26,13 @@ def law_of(inverter: Inverter, tick: int) -> Law:
 
 
 def _law_of(inverter: Inverter, spec: AgentSpec) -> Law:
-    cls: type[Agent] | None = None if spec.agent == REMOTE else find_agent(spec.agent)
-    if cls is None or not issubclass(cls, CurveAgent):
-        return Law("none" if cls and cls.step is NoControl.step else "unknown")
+    if spec.agent == REMOTE or not declaring_base(find_agent(spec.agent)):
+        return Law(Rule.UNKNOWN)
     try:
-        agent = with_gamma(spec, 1.0).build(inverter.plan.nameplate)
-        assert isinstance(agent, CurveAgent)
-        law = Law("own step", agent.curve, agent.v_nom_pu, auto=is_auto(spec))
+        law = declared_law(with_gamma(spec, 1.0).build(inverter.plan.nameplate))
     except Exception as error:
         raise inverter_fault(inverter.name, None, describe(error)) from error
-    if cls.step is D1.step:
-        law.kind = "d1"
-    elif isinstance(agent, D2) and cls.step is D2.step:
-        law.kind, law.gamma = "d2", agent.gamma
-    elif isinstance(agent, Ieee1547):
-        law = _with_functions(law, agent)
-    elif isinstance(agent, D3) and cls.step is D3.step:
-        law.kind, law.gamma = "d3", agent.gamma
-    return law
-
-
-def _with_functions(law: Law, agent: Ieee1547) -> Law:
-    s_mva = agent.s_mva
-    if type(agent).step is Ieee1547.step:
-        law.kind, law.gamma = "ieee1547", agent.gamma
-    law.q_rating_mvar = agent.least_q * s_mva, agent.most_q * s_mva
-    law.reference_mva, law.follows_v = s_mva * agent.scales_with_capacity, bool(agent.auto_v_ref_s)
-    if agent.has_volt_watt:
-        law.watt_curve, law.watt_gamma = copy.copy(agent.watt_curve), agent.watt_gamma
-        law.watt_curve.lay_through([(v, p * s_mva) for v, p in agent.watt_curve.points])
-    if agent.trips:
-        law.trip_band_pu = max(agent.trip_v_pu[2:]), min(agent.trip_v_pu[:2])
-        law.trip_cycle_s = max(agent.trip_after_s) + agent.return_delay_s + agent.return_ramp_s
+    law.auto = is_auto(spec)
     return law
 
 
@@ -110,6 +51,8 @@ class Laws:
         self.q_min, self.q_max = idle.q_min_mvar[0], idle.q_max_mvar[0]
         self.v_nom = np.array([law.v_nom_pu for law in laws])
         self.slopes = np.array([law.curve.max_slope for law in laws])
+        self.has_own_step = np.array([law.has_own_step for law in laws])
+        self.is_ieee1547 = np.array([law.is_ieee1547 for law in laws])
         self.gammas = np.array([law.gamma for law in laws])
         self._least_q, self._most_q = np.array([law.q_rating_mvar for law in laws]).T
         self._reference_mva = np.array([law.reference_mva for law in laws])
@@ -121,10 +64,10 @@ class Laws:
         least, most = np.maximum(least, self._least_q), np.minimum(most, self._most_q)
         self.low, self.high = np.maximum(self.q_min, least), np.minimum(self.q_max, most)
         has_room = self.q_max > self.q_min
-        self.can_act = (has_room | able) & ((most > least) | self.of_kind("unknown"))
+        self.can_act = (has_room | able) & ((most > least) | self.follow(Rule.UNKNOWN))
 
-    def of_kind(self, *kinds: str) -> np.ndarray:
-        return np.array([law.kind in kinds for law in self.each])
+    def follow(self, rule: Rule) -> np.ndarray:
+        return np.array([law.rule is rule for law in self.each])
 
     def power_limits(self, v: np.ndarray) -> np.ndarray:
         limits = np.full(len(v), np.inf)
@@ -198,13 +141,13 @@ class Laws:
 
     def steps(self, d2_slopes: np.ndarray) -> np.ndarray:
         """Each law's γ₃. Away from a kink, D2 is D3 with γ₃ = γ₂ / slope."""
-        d2 = self.of_kind("d2") & (d2_slopes > 0)
+        d2 = self.follow(Rule.SUBGRADIENT) & (d2_slopes > 0)
         return np.divide(self.gammas, d2_slopes, self.gammas.copy(), where=d2)
 
     @property
     def worst_slopes(self) -> np.ndarray:
         """Of every inverter that can act, whether or not it does at rest."""
-        d2 = self.of_kind("d2")
+        d2 = self.follow(Rule.SUBGRADIENT)
         return (
             np.where(d2, self.least_slopes, self.slopes) if d2.any() else self.slopes
         ) * self.can_act

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law
+from agents.law import Law, Rule
 from cosim.equilibrium.sampling import by_stage
 from cosim.equilibrium.sensitivities import Tangent
 from cosim.equilibrium.snapshots import Snapshots
@@ -48,7 +48,7 @@ class Fleet(NamedTuple):
         tables = np.zeros((len(fixed), len(TABLE_PU)))
         for table, law in zip(tables, (laws[k] for k in fixed), strict=True):
             table[:] = [law.curve(v - law.v_nom_pu) for v in TABLE_PU.tolist()]
-        has_curve = np.array([law.kind != "unknown" for law in laws])
+        has_curve = np.array([law.rule is not Rule.UNKNOWN for law in laws])
         return cls(study.timeline.s_mva, free, fixed, tables, has_curve)
 
     def wanted(self, curves: Curves, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

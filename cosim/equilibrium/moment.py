@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law, Laws
+from agents.law import Law
+from cosim.equilibrium.laws import Laws
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.controls.regulation import Regulation

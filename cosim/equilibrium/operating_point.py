@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law
+from agents.law import Law, Rule
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.with_regulators import rest_together
 
@@ -48,4 +48,4 @@ class OperatingPoint:
         self.q = self.powers.imag
         self.service_v = moment.service_v(self.powers)
         self.v = moment.voltage(self.powers)
-        self.is_known = not (self.laws.of_kind("unknown") & self.laws.can_act).any()
+        self.is_known = not (self.laws.follow(Rule.UNKNOWN) & self.laws.can_act).any()

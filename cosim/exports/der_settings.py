@@ -53,16 +53,25 @@ def settings_file(feeder: Feeder, inverter: Inverter, agent: Ieee1547) -> str:
     for k, (v, q) in enumerate(sorted(map(tuple, agent.points)), 1):
         settings |= {f"QV_CURVE_V{k}": v, f"QV_CURVE_Q{k}": q}
     if agent.has_volt_watt:
-        settings["PV_OLRT"] = agent.volt_watt_time_s
-        for k, (v, p) in enumerate(_falling_part(agent.watt_curve.points), 1):
+        settings["PV_OLRT"] = agent.volt_watt.response_time_s
+        for k, (v, p) in enumerate(_falling_part(agent.volt_watt.curve.points), 1):
             settings |= {f"PV_CURVE_V{k}": v, f"PV_CURVE_P{k}": p}
     if agent.trips:
         for name, v, time_s in zip(
-            ("OV1", "OV2", "UV1", "UV2"), agent.trip_v_pu, agent.trip_after_s, strict=True
+            ("OV1", "OV2", "UV1", "UV2"),
+            agent.protection.levels_pu,
+            agent.protection.after_s,
+            strict=True,
         ):
             settings |= {f"{name}_TRIP_V": v, f"{name}_TRIP_T": time_s} if math.isfinite(v) else {}
-        settings |= {"ES_V_LOW": agent.return_low_pu, "ES_V_HIGH": agent.return_high_pu}
-        settings |= {"ES_DELAY": agent.return_delay_s, "ES_RAMP_RATE": agent.return_ramp_s}
+        settings |= {
+            "ES_V_LOW": agent.protection.return_low_pu,
+            "ES_V_HIGH": agent.protection.return_high_pu,
+        }
+        settings |= {
+            "ES_DELAY": agent.protection.return_delay_s,
+            "ES_RAMP_RATE": agent.protection.return_ramp_s,
+        }
     rows |= {f"{name}-AS": value for name, value in settings.items() if value is not None}
     return "".join(f"{name},{value}\n" for name, value in {"PARAMETER": "VALUE", **rows}.items())
 

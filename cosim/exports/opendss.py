@@ -60,7 +60,7 @@ def _lines(
     yield _curve(f"{name}_var", v + agent.v_nom_pu - 1, q)
     mode = "mode=voltvar"
     if agent.has_volt_watt:
-        yield _curve(f"{name}_watt", *np.transpose(agent.watt_curve.points))
+        yield _curve(f"{name}_watt", *np.transpose(agent.volt_watt.curve.points))
         mode = f"combimode=vv_vw voltwatt_curve={name}_watt voltwattYAxis=kVARatingPU"
         mode += f" deltaP_factor={step:.3g}"
     yield (

@@ -4,7 +4,8 @@ import contextlib
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law, law_of
+from agents.law import Law, Rule
+from cosim.equilibrium.laws import law_of
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from cosim.tick.block import Sample
@@ -32,7 +33,7 @@ class ObjectiveTrace:
             self._stage = sample.stage
             self._flow = LinearFlow(sample.stage.network, terminals)
         q = sample.inverters.q_mvar
-        if any(law.kind == "unknown" for law in self._laws):
+        if any(law.rule is Rule.UNKNOWN for law in self._laws):
             return np.full((len(q), 1), np.nan)
         # ½ qᵀXq + qᵀṽ is qᵀv at half of q.
         s = terminals.with_inverters(sample.s_uncontrolled, sample.inverters.p_mw + 0.5j * q)

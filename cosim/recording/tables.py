@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.equilibrium.laws import Law, law_of
+from agents.law import Law, Rule
+from cosim.equilibrium.laws import law_of
 from cosim.errors import RunError
 from cosim.recording.statistics import Statistics
 from cosim.recording.voltages import VoltageTally
@@ -79,8 +80,8 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
         try:
             law = law_of(inverter, tick)
         except RunError:  # the run has reported it
-            law = Law("unknown")
-        has_curve = law.kind not in ("unknown", "none")
+            law = Law(Rule.UNKNOWN)
+        has_curve = law.rule not in (Rule.UNKNOWN, Rule.IDLE)
         deadband = (
             np.clip(law.curve.deadband, -DRAWN_PU, DRAWN_PU) if has_curve else np.full(2, np.nan)
         )
@@ -89,7 +90,7 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             if has_curve
             else np.zeros(0)
         )
-        gamma = law.gamma if law.kind in ("d2", "d3", "ieee1547") else np.nan
+        gamma = law.gamma if law.step_key else np.nan
         rows.append(
             {
                 "name": inverter.name,

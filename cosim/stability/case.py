@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law
+from agents.law import Law
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.operating_point import OperatingPoint
 from cosim.stability.channels import Channels, Coupling, channels_of

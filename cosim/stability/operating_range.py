@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.law import Rule
 from cosim.equilibrium.laws import Laws
 from cosim.equilibrium.moment import Moment
 from grid.errors import PowerFlowError
@@ -66,8 +67,8 @@ def operating_range_of(
     Voltages rise with every q and curves fall with the voltage, so each corner of the box
     gives the other. Sensitivities are largest where the voltages are lowest.
     """
-    unknown = laws.of_kind("unknown") * laws.q_max
-    overshoot = np.where(laws.of_kind("d2"), 1.0, np.maximum(laws.gammas, 1.0))
+    unknown = laws.follow(Rule.UNKNOWN) * laws.q_max
+    overshoot = np.where(laws.follow(Rule.SUBGRADIENT), 1.0, np.maximum(laws.gammas, 1.0))
     low = toward(moment, rest, np.minimum(np.minimum(start, rest), 0), least_pu)
     high = np.maximum.reduce([start, rest, unknown]).clip(0)
     v_high = v_rest

@@ -7,6 +7,7 @@ towards. That holds with any delays and clocks, but only while the weather and t
 
 import numpy as np
 
+from agents.law import Rule
 from cosim.equilibrium.laws import Laws
 from cosim.stability.channels import Coupling
 from cosim.stability.conditions import in_parts
@@ -16,7 +17,7 @@ NARROWINGS = 8
 
 def ends_saturated(laws: Laws, coupling: Coupling, rest: np.ndarray, v: np.ndarray) -> np.ndarray:
     """``rest`` is p + jq at the equilibrium, and ``v`` the voltages there."""
-    follows = laws.of_kind("d1", "d3", "ieee1547") & (laws.gammas <= 1) & laws.has_fixed_curve
+    follows = laws.follow(Rule.LAG) & ~laws.has_own_step & (laws.gammas <= 1) & laws.has_fixed_curve
     q_low, q_high = np.where(follows, [laws.low, laws.high], [laws.q_min, laws.q_max])
     least_mw, most_mw = np.zeros(len(v)), np.full(len(v), np.inf)
     for _ in range(NARROWINGS):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import Observation, Setpoint
+from agents.law import Rule
 from cosim.stability.case import Case
 from cosim.study.agent_keys import with_gamma
 from grid.errors import PowerFlowError, listing
@@ -26,8 +27,8 @@ def uncovered(case: Case) -> list[str]:
     low, high = np.transpose([law.trip_band_pu for law in laws.each])
     voltages = np.array([case.v, case.v_uncontrolled, case.operating_range.v_high])
     groups = {
-        "a plug-in without a curve": laws.of_kind("unknown") & laws.can_act,
-        "a plug-in's own step rule": laws.of_kind("own step") & laws.can_act,
+        "a plug-in without a curve": laws.follow(Rule.UNKNOWN) & laws.can_act,
+        "a plug-in's own step rule": laws.has_own_step & laws.can_act,
         "trips": ((voltages < low) | (voltages > high)).any(axis=0),
     }
     found = [f"{what} ({listing(names[who], 3)})" for what, who in groups.items() if who.any()]
@@ -50,7 +51,7 @@ def verdict_of(case: Case) -> Verdict:
         return Verdict(
             "unstable", f"Any small swing grows. The loop gain at the equilibrium is {size}."
         )
-    d2 = laws.of_kind("d2") & laws.can_act
+    d2 = laws.follow(Rule.SUBGRADIENT) & laws.can_act
     if (kinked := d2 & laws.at_kink(case.q)).any():
         who = listing(np.array(case.moment.study.timeline.names, object)[kinked], 3)
         return Verdict(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosim.equilibrium.laws import Law
+from agents.law import Law
 from cosim.equilibrium.moment import Moment, screening_model
 from cosim.stability.channels import weights_of
 from cosim.stability.conditions import dominant_mode
@@ -34,7 +34,7 @@ def critical_stages(study: Study, laws_at: Callable[[int], list[Law]]) -> list[S
     first_with: dict[object, int] = {}
     for k, stage in enumerate(stages):
         laws = laws_at(stage.start)
-        first_with.setdefault(frozenset((law.kind, law.auto) for law in laws), k)
+        first_with.setdefault(frozenset((law.name, law.auto) for law in laws), k)
         moved = frozenset((d, at) for d, at in stage.state.items() if at != d.position)
         scales = stage.load_scale, stage.pv_scale, stage.in_service
         key = hash((moved, id(laws), *(a.tobytes() for a in scales), study.varying and k))

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from agents import D1, D2, D3, CurveAgent, Ieee1547, Nameplate, NoControl
+from agents import D2, D3, CurveAgent, Ieee1547, Nameplate, NoControl
 from agents.registry import BUILT_IN, PluginError, describe, find_agent, parameters
 from cosim.scenario.wording import expectation, misplaced, shown
 from cosim.study.findings import Findings
@@ -87,8 +87,9 @@ def _checked(
     params = {
         k if k in known else spellings.get(k.strip().lower(), k): v for k, v in params.items()
     }
-    # So that one table serves while its agent is swapped for d1 or none.
-    idle = list(params) if cls is NoControl else ["gamma"] if cls is D1 else []
+    # So that one table serves while its agent is swapped for one such as d1 or none.
+    has_no_step = cls in BUILT_IN.values() and "alpha" in known and "gamma" not in known
+    idle = list(params) if cls is NoControl else ["gamma"] * has_no_step
     if dropped := [name for name in idle if params.pop(name, None) is not None]:
         findings.notes.append(f"{label} has no use for {listing(dropped)}.")
     tunable = issubclass(cls, D2 | D3) and "gamma" in known

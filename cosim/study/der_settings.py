@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from agents.ieee1547 import RETURN_V_PU, TRIP_ABOVE, TRIP_BELOW, VOLT_WATT
+from agents.trips import RETURN_V_PU, TRIP_ABOVE, TRIP_BELOW
+from agents.volt_watt import VOLT_WATT
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing
 from grid.model.capability import STANDARD_Q

@@ -4,8 +4,8 @@ import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from agents import Agent, CurveAgent, Ieee1547, Nameplate
-from agents.registry import BUILT_IN, find_agent, load_object
+from agents import Agent, CurveAgent, Nameplate
+from agents.registry import BUILT_IN, declared_law, find_agent, load_object
 
 REMOTE = "remote"
 """As an agent: whatever law the inverter's tcp host runs."""
@@ -28,9 +28,9 @@ class AgentSpec:
     def may_limit_power(self) -> bool:
         """Whether it can answer with a `Setpoint`. Any plug-in can."""
         cls = None if self.agent == REMOTE else find_agent(self.agent)
-        if cls is Ieee1547:
-            return bool(self.params.get("volt_watt") or self.params.get("trips"))
-        return cls not in BUILT_IN.values()
+        if cls not in BUILT_IN.values():
+            return True
+        return declared_law(self.build(Nameplate())).limits_power
 
     def build(self, nameplate: Nameplate) -> Agent:
         cls, params = find_agent(self.agent), copy.deepcopy(self.params)

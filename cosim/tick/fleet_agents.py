@@ -18,7 +18,7 @@ class FleetAgents:
     def __init__(self, plans: Sequence[Plan], tick: int = 0) -> None:
         self._controllers, self._tick = [Controller(plan, tick) for plan in plans], tick
         self.table = np.zeros(len(plans), law_table.AGENT)
-        self.table["gamma"], self.table["period"] = 1.0, [plan.period for plan in plans]
+        self.table["period"] = [plan.period for plan in plans]
         self.table["s_mva"] = [plan.nameplate.s_mva for plan in plans]
         self.answers = idle_answers(len(plans))
         for k in range(len(plans)):
@@ -29,7 +29,6 @@ class FleetAgents:
         controller, row = self._controllers[k], self.table[k]
         row["law"], row["due"] = law_table.law_number(controller.agent), controller.due
         if row["law"] != law_table.IN_PYTHON:
-            row["gamma"], row["q_mvar"] = 1.0, 0.0
             law_table.pack(controller.agent, row)
 
     def _sort(self) -> None:

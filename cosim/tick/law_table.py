@@ -1,21 +1,23 @@
-"""The built-in agents as rows of a table, with the attributes that their own methods use."""
+"""The built-in agents as rows of a table, with the attributes that their own methods use.
+
+The columns are taken from a sample of each agent: its numbers, its lists of numbers, its curves,
+and its *parts*, which are other objects from `agents`.
+"""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from agents import D1, D2, D3, Agent, Curve, Droop, Ieee1547, NoControl, PointsCurve, SmoothDroop
-from agents.ieee1547 import WattCurve
+from agents import Agent, Curve, Droop, PointsCurve, SmoothDroop
+from agents.law import Rule
+from agents.registry import BUILT_IN, declared_law, parameters
+from agents.volt_watt import WattCurve
 
-IN_PYTHON, NO_CONTROL, DROOP, SUBGRADIENT, PSEUDO_GRADIENT, IEEE_1547 = range(6)
-_LAWS: dict[type[Agent], int] = {
-    NoControl: NO_CONTROL,
-    D1: DROOP,
-    D2: SUBGRADIENT,
-    D3: PSEUDO_GRADIENT,
-    Ieee1547: IEEE_1547,
-}
+IN_PYTHON = 0
+LAWS = {cls: number for number, cls in enumerate(BUILT_IN.values(), 1)}
+_STEPS = {cls: cls.step for cls in LAWS}
 STRAIGHT, SMOOTH, THROUGH_POINTS = range(3)
 _SHAPES: dict[type, int] = {
     Droop: STRAIGHT,
@@ -39,48 +41,72 @@ CURVE = np.dtype(
     ],
     align=True,
 )
-_PLAIN = {
-    name: (name, type(value) if type(value) is bool else float, np.shape(value))
-    for name, value in vars(Ieee1547()).items()
-    if isinstance(value, float | bool | list)
+PARTS: dict[type, np.dtype] = {}
+_OF_EVERY_ROW = {
+    **dict.fromkeys(("law", "due", "period"), int),
+    **dict.fromkeys(("s_mva", "pace", "q_mvar", "p_max_mw", "unrest"), float),
 }
-"""`Ieee1547` has every number that the other laws have."""
-AGENT = np.dtype(
-    [
-        *((name, int) for name in ("law", "due", "period")),
-        *_PLAIN.values(),
-        ("curve", CURVE),
-        ("watt_curve", CURVE),
-    ],
-    align=True,
-)
+"""``pace`` is the share of the way to rest that q goes in a step. ``unrest`` is how far any other
+state was from rest, as a share of the rating."""
+
+
+def _sample(cls: type) -> Any:
+    known = parameters(cls)[0]
+    return cls(**{k: 1.0 for k, own in known.items() if own.default is own.empty or k == "alpha"})
+
+
+def _row_type(samples: Iterable[Any], columns: dict[str, Any]) -> np.dtype:
+    for name, value in (item for sample in samples for item in vars(sample).items()):
+        if isinstance(value, Curve):
+            columns[name] = CURVE
+        elif isinstance(value, float | int | list):
+            columns[name] = bool if type(value) is bool else float, np.shape(value)
+        elif type(value).__module__.startswith("agents."):
+            columns[name] = PARTS[type(value)] = _row_type([value], {})
+    return np.dtype(list(columns.items()), align=True)
+
+
+AGENT = _row_type(map(_sample, LAWS), dict(_OF_EVERY_ROW))
 
 
 def law_number(agent: Agent) -> int:
     """A subclass, a patched method or a curve of the user's own keeps an agent in Python."""
-    law = _LAWS.get(type(agent), IN_PYTHON)
-    curves = [value for value in vars(agent).values() if isinstance(value, Curve)]
+    if type(agent).step is not _STEPS.get(type(agent)):
+        return IN_PYTHON
+    law = declared_law(agent)
     is_ours = all(
-        type(c) in _SHAPES and len(getattr(c, "points", ())) <= MOST_POINTS for c in curves
+        type(curve) in _SHAPES and len(getattr(curve, "points", ())) <= MOST_POINTS
+        for curve in filter(None, (law.curve, law.watt_curve))
     )
-    lacks_inverse = law == SUBGRADIENT and isinstance(curves[0], PointsCurve)
-    is_patched = type(agent).step is not _STEPS.get(type(agent))
-    return law if is_ours and not (lacks_inverse or is_patched) else IN_PYTHON
-
-
-_STEPS: dict[type, Any] = {cls: cls.step for cls in _LAWS}
+    lacks_inverse = law.rule is Rule.SUBGRADIENT and isinstance(law.curve, PointsCurve)
+    return LAWS[type(agent)] if is_ours and not lacks_inverse else IN_PYTHON
 
 
 def pack(agent: Agent, row: np.void) -> None:
-    for name, value in vars(agent).items():
+    law = declared_law(agent)
+    pace = law.gamma / law.curve.max_slope if law.rule is Rule.SUBGRADIENT else law.gamma
+    row["pace"], row["q_mvar"], row["p_max_mw"], row["unrest"] = min(pace, 1.0), 0, math.inf, 0
+    _pack(agent, row)
+
+
+def _pack(owner: Any, row: np.void) -> None:
+    columns = row.dtype.fields or ()
+    for name, value in vars(owner).items():
         if isinstance(value, Curve):
             _pack_curve(value, row[name])
-        elif name in _PLAIN:
+        elif type(value) in PARTS:
+            _pack(value, row[name])
+        elif name in columns:
             row[name] = value
 
 
-def unpack(row: np.void, agent: Agent) -> None:
-    vars(agent).update({name: row[name].tolist() for name in _PLAIN if name in vars(agent)})
+def unpack(row: np.void, owner: Any) -> None:
+    columns = row.dtype.fields or ()
+    for name, value in vars(owner).items():
+        if type(value) in PARTS:
+            unpack(row[name], value)
+        elif name in columns and not isinstance(value, Curve):
+            vars(owner)[name] = row[name].tolist()
 
 
 def _pack_curve(curve: Any, row: np.void) -> None:

@@ -1,0 +1,92 @@
+"""IEEE 1547's voltage trips, and the return to service."""
+
+import math
+
+from agents.checks import near_one, not_negative, pairs
+from agents.curves import Points
+
+TRIP_ABOVE, TRIP_BELOW = ((1.10, 13.0), (1.20, 0.16)), ((0.88, 21.0), (0.50, 2.0))
+"""Category III's defaults, as (v_pu, seconds)."""
+RETURN_V_PU = (0.917, 1.05)
+_ROUNDING_S = 1e-9
+
+
+class Trips:
+    """``ramp`` is the share of the rating that p may have: 0 while tripped, and infinite later."""
+
+    def __init__(
+        self,
+        above: Points,
+        below: Points,
+        return_v_pu: tuple[float, float],
+        return_delay_s: float,
+        return_ramp_s: float,
+    ) -> None:
+        self.levels_pu, self.after_s = _trip_levels(above, below)
+        self.return_low_pu, self.return_high_pu = (near_one("return_v_pu", v) for v in return_v_pu)
+        if self.return_low_pu >= self.return_high_pu:
+            raise ValueError("return_v_pu is the lowest and highest voltage, as [0.917, 1.05]")
+        self.return_delay_s = not_negative("return_delay_s", return_delay_s)
+        self.return_ramp_s = not_negative("return_ramp_s", return_ramp_s)
+        self.beyond_s = [0.0] * len(self.levels_pu)
+        self.is_tripped, self.fit_s, self.ramp = False, 0.0, math.inf
+
+    @property
+    def band_pu(self) -> tuple[float, float]:
+        """Within it, no timer runs."""
+        return max(self.levels_pu[2:]), min(self.levels_pu[:2])
+
+    @property
+    def cycle_s(self) -> float:
+        return max(self.after_s) + self.return_delay_s + self.return_ramp_s
+
+    def take_over(self, old: "Trips") -> None:
+        self.beyond_s, self.fit_s = old.beyond_s, old.fit_s
+        self.is_tripped, self.ramp = old.is_tripped, old.ramp
+
+    def trip(self) -> None:
+        self.is_tripped, self.fit_s, self.ramp = True, 0.0, 0.0
+
+    def timers(self) -> float:
+        """A sum that changes while any of them runs."""
+        beyond = self.beyond_s
+        return beyond[0] + beyond[1] + beyond[2] + beyond[3] - self.fit_s + min(self.ramp, 2.0)
+
+    def watch(self, v_pu: float, period_s: float) -> bool:
+        """Trip once v has been beyond a level for its time; return once it has been fit as long.
+
+        Returns whether a timer runs.
+        """
+        must_trip, before = False, self.timers()
+        for k in range(len(self.levels_pu)):
+            level = self.levels_pu[k]
+            if v_pu > level > 1 or v_pu < level < 1:
+                self.beyond_s[k] = min(self.beyond_s[k] + period_s, self.after_s[k])
+                must_trip |= self.beyond_s[k] + _ROUNDING_S >= self.after_s[k]
+            else:
+                self.beyond_s[k] = 0.0
+        if must_trip:
+            self.trip()
+        elif self.is_tripped and self.return_low_pu <= v_pu <= self.return_high_pu:
+            self.fit_s += period_s
+            self.is_tripped = self.fit_s + _ROUNDING_S < self.return_delay_s
+        else:
+            self.fit_s = 0.0
+        if not self.is_tripped:
+            self.ramp += period_s / self.return_ramp_s if self.return_ramp_s else 1.0
+            self.ramp = self.ramp if self.ramp < 1 else math.inf
+        return self.timers() != before
+
+
+def _trip_levels(above: Points, below: Points) -> tuple[list[float], list[float]]:
+    """Two levels on either side. A missing one is never reached."""
+    levels = []
+    for name, given, never in (("trip_above", above, math.inf), ("trip_below", below, -math.inf)):
+        own = pairs(name, given, "[v_pu, seconds]")
+        if len(own) > 2 or any(
+            (v - 1) * never < 0 or not 0 < v < 2 or v == 1 or t < 0 for v, t in own
+        ):
+            example = [list(pair) for pair in (TRIP_ABOVE if never > 0 else TRIP_BELOW)]
+            raise ValueError(f"{name} takes up to two [v_pu, seconds], as {example}")
+        levels += [*own, (never, 0.0), (never, 0.0)][:2]
+    return [v for v, _ in levels], [t for _, t in levels]
