@@ -14,6 +14,7 @@ class Rule(Enum):
     IDLE = "q ← 0"
     LAG = "q ← [q − γ (q − f(e))]"
     SUBGRADIENT = "q ← [q − γ (e − f⁻¹(q))]"
+    INTEGRAL = "q ← [q + f(e)]"
     UNKNOWN = "a plug-in without a curve"
 
 
@@ -63,3 +64,9 @@ class Law:
     @property
     def is_ieee1547(self) -> bool:
         return self.step_key == "response_time_s"
+
+    def cost(self, q_mvar: float) -> float:
+        """C(q). An integral law rests as if its curve were upright beyond the deadband."""
+        if self.rule is not Rule.INTEGRAL:
+            return self.curve.cost(q_mvar)
+        return -q_mvar * self.curve.deadband[q_mvar < 0]

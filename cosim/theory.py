@@ -80,6 +80,8 @@ class LinearProblem:
     def _curves(self) -> Laws:
         if self._laws.follow(Rule.UNKNOWN).any():
             raise ScenarioError("F needs every agent's curve. Derive yours from agents.CurveAgent.")
+        if self._laws.integrates.any():
+            raise ScenarioError("The paper's theory has no integral law. Use cosim.analyze.")
         return self._laws
 
     def voltage(self, q: ArrayLike) -> np.ndarray:

@@ -199,11 +199,10 @@ class Adviser:
                 lead = (
                     f"{self._in_words(first).partition(' (')[0]}, and lower" if first else "Lower"
                 )
-                yield Advice(
-                    f"{lead} {how}, for a loop gain of {AIM}. Voltages then end further from "
-                    f"nominal.",
-                    overrides,
-                )
+                cost = "Voltages then end further from nominal."
+                if not any(law.rule is Rule.LAG for law in self._every_law):
+                    cost = "They then take longer to get there."
+                yield Advice(f"{lead} {how}, for a loop gain of {AIM}. {cost}", overrides)
                 return
             factor *= _SHRINK
 

@@ -56,7 +56,7 @@ def _as_d3(case: Case, step: float) -> Channels:
     channels = case.channels(case.laws.slopes * case.laws.can_act)
     if worst_case_gain(channels.only(channels.is_watt), case.coupling) >= AIM:
         channels = channels.only(~channels.is_watt)
-    return channels._replace(step=np.where(channels.is_watt, channels.step, step))
+    return channels.as_lags(step)
 
 
 def step_limit(channels: Channels, coupling: Coupling, most: float = 2 - _NEAR) -> float:
@@ -65,8 +65,7 @@ def step_limit(channels: Channels, coupling: Coupling, most: float = 2 - _NEAR) 
         return gamma3_limit(dominant_mode(channels.slope, coupling.product(channels))[0])
 
     def gain_at(step: float) -> float:
-        steps = np.where(channels.is_watt, channels.step, step)
-        return worst_case_gain(channels._replace(step=steps), coupling)
+        return worst_case_gain(channels.as_lags(step), coupling)
 
     return largest_under(gain_at, 1.0, min(SHORTEST_STEP, most / 2), most) if most else 0.0
 
@@ -122,7 +121,7 @@ def droop_gain(case: Case, coupling: Coupling, effect: np.ndarray | complex = 1j
     """Per Mvar/p.u. of a D1 on every inverter, with their clocks and delays."""
     ones = np.ones(len(case.q))
     channels = channels_of(case.laws, ones, effect * ones, 0 * ones, ones)
-    return worst_case_gain(channels._replace(step=ones), coupling)
+    return worst_case_gain(channels.as_lags(1.0), coupling)
 
 
 def ac_slope_limits(case: Case) -> tuple[float, float]:

@@ -179,6 +179,11 @@ def _remarks(case: Case) -> list[str]:
             "The network is meshed or holds a voltage at a generator, so the paper's tree "
             "theorems do not apply. The power flow's sensitivities stand in for X."
         )
+    if not case.laws.rest_is_unique:
+        remarks.append(
+            "An integral law rests anywhere in its deadband. The prediction is for small steps, "
+            "and long ones can end further inside."
+        )
     if any(inverter.noise_pu for inverter in study.inverters):
         remarks.append("The prediction leaves the noise out. q will jitter about it.")
     return remarks

@@ -109,7 +109,7 @@ class Prediction:
         """The optimum under the run's last conditions, if those are steady and the laws known."""
         last = self.cases[-1] if self.cases and not self.study.varying else None
         if last and last.is_known and last.moment.tick == self.study.timeline.stages[-1].start:
-            return last.q
+            return last.q if last.laws.rest_is_unique else None
         return None
 
     @cached_property

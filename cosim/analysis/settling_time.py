@@ -31,7 +31,8 @@ def steps_to_settle(case: Case) -> int | None:
         away = len(sizes) if sizes[-1] > SETTLED else away
         if is_due.any():
             v = case.v + rise(powers - case.powers)
-            wanted = np.clip(q - steps * (q - laws.wanted(v, limit)), laws.q_min, laws.q_max)
+            goal = laws.integrating_from(q).wanted(v, limit)
+            wanted = np.clip(q - steps * (q - goal), laws.q_min, laws.q_max)
             allowed = np.minimum(laws.power_limits(v), study.timeline.s_mva)
             q, limit = np.where(is_due, wanted, q), limit - is_due * watt_steps * (limit - allowed)
         answers.appendleft(np.c_[q, limit])

@@ -1,7 +1,9 @@
 """The laws that a fleet's agents declare, and what they deliver at rest."""
 
+import copy
 import math
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -60,7 +62,11 @@ class Laws:
         self.has_fixed_curve = ~self._follows_v & (self._reference_mva == 0)
         self._watt_curves = [law.watt_curve for law in laws if law.watt_curve]
         self.limiting = np.flatnonzero([law.watt_curve is not None for law in laws])
-        least, most = np.array([law.curve.q_range for law in laws]).T
+        self.integrates = self.follow(Rule.INTEGRAL)
+        self._integral_mvar, self._steps_at_once = np.zeros(len(laws)), 1.0
+        ranges = np.array([law.curve.q_range for law in laws])
+        is_open = self.integrates[:, None] & (ranges != 0)
+        least, most = np.where(is_open, [-np.inf, np.inf], ranges).T
         least, most = np.maximum(least, self._least_q), np.minimum(most, self._most_q)
         self.low, self.high = np.maximum(self.q_min, least), np.minimum(self.q_max, most)
         has_room = self.q_max > self.q_min
@@ -68,6 +74,17 @@ class Laws:
 
     def follow(self, rule: Rule) -> np.ndarray:
         return np.array([law.rule is rule for law in self.each])
+
+    def integrating_from(self, q: np.ndarray, steps_at_once: float = 1.0) -> "Laws":
+        """An integral law has no curve of rest. In its place stands q + steps · f(e)."""
+        other = copy.copy(self)
+        other._integral_mvar, other._steps_at_once = q, steps_at_once
+        return other
+
+    @property
+    def rest_is_unique(self) -> bool:
+        """An integral law rests anywhere in its deadband, so where depends on the path."""
+        return not any(law.curve.kinks for law in compress(self.each, self.integrates))
 
     def power_limits(self, v: np.ndarray) -> np.ndarray:
         limits = np.full(len(v), np.inf)
@@ -80,6 +97,7 @@ class Laws:
         v_nom = np.where(self._follows_v, np.clip(v, LOWEST_V_REF_PU, HIGHEST_V_REF_PU), self.v_nom)
         errors = np.nan_to_num(v - v_nom).tolist()
         q = np.array([law.curve(e) for law, e in zip(self.each, errors, strict=True)])
+        q = np.where(self.integrates, self._integral_mvar + self._steps_at_once * q, q)
         if (scaled := self._reference_mva > 0).any():
             room = delivery(self.capabilities, self.offer, 0.0, p_max_mw)
             reach = np.maximum(room.q_max_mvar, -room.q_min_mvar)[0]
@@ -111,7 +129,7 @@ class Laws:
         return np.minimum(left - here, here - right) / _NUDGE_PU
 
     def cost(self, q: np.ndarray) -> float:
-        return sum(law.curve.cost(x) for law, x in zip(self.each, q.tolist(), strict=True))
+        return sum(law.cost(x) for law, x in zip(self.each, q.tolist(), strict=True))
 
     def at_kink(self, q: np.ndarray) -> np.ndarray:
         """Where C has a corner at q that lies inside the range in which q can move."""

@@ -46,9 +46,11 @@ class Fleet(NamedTuple):
     def of(cls, study: Study, laws: list[Law], free: np.ndarray) -> "Fleet":
         fixed = np.setdiff1d(np.arange(len(laws)), free)
         tables = np.zeros((len(fixed), len(TABLE_PU)))
-        for table, law in zip(tables, (laws[k] for k in fixed), strict=True):
-            table[:] = [law.curve(v - law.v_nom_pu) for v in TABLE_PU.tolist()]
-        has_curve = np.array([law.rule is not Rule.UNKNOWN for law in laws])
+        has_curve = np.array([law.rule not in (Rule.UNKNOWN, Rule.INTEGRAL) for law in laws])
+        for table, k in zip(tables, fixed, strict=True):
+            table[:] = [
+                laws[k].curve(e) * has_curve[k] for e in (TABLE_PU - laws[k].v_nom_pu).tolist()
+            ]
         return cls(study.timeline.s_mva, free, fixed, tables, has_curve)
 
     def wanted(self, curves: Curves, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,10 +21,27 @@ JUMP_PU = 2e-3
 """Likewise, where a load's power or a capability jumps, so that there may be no exact rest."""
 _STEPS, _HALVINGS = 150, 12
 _NUDGE_PU = 1e-8
+_INTEGRAL_STEPS = np.minimum(2.0 ** np.arange(60), 2.0**14)
+_INTEGRAL_REST = 1e-10
+"""Of the rating."""
 
 
 def equilibrium(laws: Laws, moment: Moment, guess: np.ndarray | None = None) -> np.ndarray:
-    """p + jq by inverter, from a guess of u. Raises `PowerFlowError` if there is none."""
+    """p + jq by inverter, from a guess of u. Raises `PowerFlowError` if there is none.
+
+    Integral laws are followed from where they stand, by implicit steps that grow ever longer.
+    """
+    powers, u = _solved(laws, moment, guess)
+    for steps in _INTEGRAL_STEPS if laws.integrates.any() else ():
+        before = powers
+        powers, u = _solved(laws.integrating_from(powers.imag, steps), moment, u)
+        if np.abs((powers - before) / moment.study.timeline.s_mva).max() < _INTEGRAL_REST:
+            break
+    return powers
+
+
+def _solved(laws: Laws, moment: Moment, guess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """p + jq and u."""
 
     def miss(u: np.ndarray) -> np.ndarray:
         return np.nan_to_num(moment.voltage(laws.at_rest(u)) - u)
@@ -47,7 +64,7 @@ def equilibrium(laws: Laws, moment: Moment, guess: np.ndarray | None = None) -> 
         u, error = better
     if np.abs(error).max() > JUMP_PU:
         raise PowerFlowError
-    return laws.at_rest(u)
+    return laws.at_rest(u), u
 
 
 def newton_step(

@@ -43,9 +43,10 @@ class OperatingPoint:
         self.v_uncontrolled = moment.voltage(zero)
         if positions is not None:
             moment.move_to(positions)
-        self.rest = rest_together(self.laws, moment)
+        self.rest = rest_together(self.laws.integrating_from(self.before), moment)
         self.powers, self.positions = self.rest.powers, moment.positions
         self.q = self.powers.imag
+        self.laws = self.laws.integrating_from(self.q)
         self.service_v = moment.service_v(self.powers)
         self.v = moment.voltage(self.powers)
         self.is_known = not (self.laws.follow(Rule.UNKNOWN) & self.laws.can_act).any()

@@ -23,7 +23,7 @@ def rest_together(laws: Laws, moment: Moment) -> Rest:
         v = moment.voltage(powers)
         if not regulation.move_on(moment.study.clock_s(moment.tick)):
             break
-        powers = equilibrium(laws, moment, v)
+        powers = equilibrium(laws.integrating_from(powers.imag), moment, v)
         if len(again := np.flatnonzero((np.array(way) == moment.positions).all(axis=1))):
             return Rest(powers, np.ptp(way[again[0] :], axis=0) > 0)
         way.append(moment.positions)

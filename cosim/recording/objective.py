@@ -44,5 +44,5 @@ class ObjectiveTrace:
         total = np.nansum(q * (v - [law.v_nom_pu for law in self._laws]), axis=1)
         for law, column in zip(self._laws, q.T, strict=True):
             distinct, back = np.unique(column, return_inverse=True)
-            total += np.array([law.curve.cost(x) for x in distinct.tolist()])[back]
+            total += np.array([law.cost(x) for x in distinct.tolist()])[back]
         return total[:, None]

@@ -90,6 +90,10 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             if has_curve
             else np.zeros(0)
         )
+        q_mvar = np.array([law.curve(e) for e in errors.tolist()], float)
+        if law.rule is Rule.INTEGRAL:  # it rests within the deadband, or at an end of Ω
+            errors = np.repeat([-DRAWN_PU, *deadband, DRAWN_PU], [1, 2, 2, 1])
+            q_mvar = inverter.s_mva * np.repeat([1.0, 0.0, -1.0], 2)
         gamma = law.gamma if law.step_key else np.nan
         rows.append(
             {
@@ -106,7 +110,7 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
                 "deadband_low_pu": law.v_nom_pu + deadband[0],
                 "deadband_high_pu": law.v_nom_pu + deadband[1],
                 "curve_v_pu": [law.v_nom_pu + float(e) for e in errors],
-                "curve_q_mvar": [float(law.curve(float(e))) for e in errors],
+                "curve_q_mvar": q_mvar.tolist(),
             }
         )
     return pd.DataFrame(rows).assign(**statistics.by_inverter())

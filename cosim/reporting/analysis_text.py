@@ -12,6 +12,7 @@ HEADLINES = {
     "settles": "UNCERTAIN: settling cannot be promised, but in a trial the inverters settle.",
     "hunts": "UNCERTAIN: the theory is silent, but in a trial the inverters hunt.",
 }
+_WITH_THE_PAPERS_LIMITS = {"d1", "d2", "d3", "own step", "unknown"}
 
 
 def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -37,8 +38,8 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
     """In the keys that these agents have."""
-    rows = []
-    if "ieee1547" in s["agents"] and s["loop_gain"]:
+    rows, others = [], set(s["agents"]) - _WITH_THE_PAPERS_LIMITS - {"none"}
+    if others and s["loop_gain"]:
         rows.append(("Steepest safe curve", f"{1 / s['loop_gain']:.3g} times the present slopes"))
     if (time_s := s["response_time_min_s"]) is not None:
         rows.append(
@@ -47,7 +48,7 @@ def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
                 f"response_time_s over {time_s:g} s, with no margin" if time_s else "any",
             )
         )
-    if not set(s["agents"]) - {"ieee1547", "none"} and "ieee1547" in s["agents"]:
+    if others and not set(s["agents"]) & _WITH_THE_PAPERS_LIMITS:
         return rows
     rows += [
         ("Steepest safe D1", f"alpha under {number(s['slope_limit_safe'])} Mvar/p.u. on all"),

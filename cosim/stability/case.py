@@ -67,7 +67,7 @@ class Case(OperatingPoint):
         """With other steps (up to 1) or clocks, which move neither equilibrium nor range."""
         self.effects, self.spent  # noqa: B018 (worked out once, for the copies too)
         other = copy.copy(self)
-        other.laws = self.moment.laws(laws, self.laws.can_act)
+        other.laws = self.moment.laws(laws, self.laws.can_act).integrating_from(self.q)
         for name in ("gain", "local", "_coupling"):
             vars(other).pop(name, None)
         other._source = self._source or self

@@ -27,13 +27,25 @@ class Channels(NamedTuple):
     offset: np.ndarray
     delay: np.ndarray
     """These three are in ticks."""
+    integrates: np.ndarray
+    """Such a channel keeps all of its last answer, where a lag keeps 1 − γ of it."""
 
     def only(self, chosen: np.ndarray) -> "Channels":
         return Channels(*(values[chosen] for values in self))
 
+    def as_lags(self, step: np.ndarray | float) -> "Channels":
+        """With this γ on each Volt/VAR channel."""
+        steps = np.where(self.is_watt, self.step, step)
+        return self._replace(step=steps, integrates=np.zeros(len(steps), bool))
+
+    @property
+    def leak(self) -> np.ndarray:
+        """The share of its last answer that each forgets in a step."""
+        return np.asarray(self.step * ~self.integrates)
+
     @property
     def weights(self) -> np.ndarray:
-        return damped_slopes(self.slope, self.step)
+        return damped_slopes(self.slope, self.step, self.leak)
 
     def on_common_tick(self) -> "Channels":
         """In the longest tick on which they all act. A shorter delay is over before the next."""
@@ -65,20 +77,25 @@ def channels_of(
 ) -> Channels:
     """Those that have a slope. All four run over the inverters."""
     count, watt_gammas = len(laws.each), [law.watt_gamma for law in laws.each]
+    period, offset, delay = np.tile(np.transpose([law.timing for law in laws.each]), 2)
     every = Channels(
         np.tile(np.arange(count), 2),
         np.repeat([False, True], count),
         np.r_[q_slopes, p_slopes],
         np.r_[laws.steps(q_slopes), watt_gammas],
         np.r_[q_effect, p_effect],
-        *np.tile(np.transpose([law.timing for law in laws.each]), 2),
+        period,
+        offset,
+        delay,
+        np.r_[laws.integrates, np.zeros(count, bool)],
     )
     return every.only(every.slope > 0)
 
 
 def weights_of(laws: Laws) -> np.ndarray:
     slopes = laws.worst_slopes
-    return np.where(laws.can_act, damped_slopes(slopes, laws.steps(slopes)), 0.0)
+    steps = laws.steps(slopes)
+    return np.where(laws.can_act, damped_slopes(slopes, steps, steps * ~laws.integrates), 0.0)
 
 
 @dataclass

@@ -9,6 +9,9 @@ M = 1 − θ g₀, the loop therefore settles if
 The gain is the factor by which the slopes must be divided for that to hold. θ = 0 is the plain
 circle criterion. θ = 1 says that F falls, and for a symmetric S without delay it gives the paper's
 λmax(W S).
+
+An integral law has g₀ = 1 / (z − 1), which is unbounded at ω = 0. Two multipliers keep the matrix
+finite there: θ = 1 on a symmetric S, and M = 1 − z on any S if every channel integrates.
 """
 
 from collections.abc import Iterator
@@ -22,6 +25,10 @@ FREQUENCIES, CLOSER_LOOK = 14, 4
 LANCZOS_STEPS = 32
 """Up to this many channels, the matrix is written out."""
 _NO_BETTER = 1.01
+DIFFERENCE = -1.0
+"""In place of θ, for M = 1 − z."""
+_NEARLY_STILL = 1e-3
+"""The lowest ω that is tried with integral laws."""
 
 
 def worst_case_gain(channels: Channels, coupling: Coupling) -> float:
@@ -34,14 +41,19 @@ def worst_case_gain(channels: Channels, coupling: Coupling) -> float:
     if is_symmetric and not channels.delay_periods.any():  # what θ = 1 gives, at every ω
         return paper
     gain = np.inf
-    for theta, weights in _multipliers(channels.step, is_symmetric):
+    for theta, weights in _multipliers(channels, is_symmetric):
         if gain > _NO_BETTER * paper:
             gain = min(gain, gain_with(channels, coupling, theta, weights))
     return max(gain, paper)
 
 
-def _multipliers(steps: np.ndarray, is_symmetric: bool) -> Iterator[tuple[float, np.ndarray]]:
+def _multipliers(channels: Channels, is_symmetric: bool) -> Iterator[tuple[float, np.ndarray]]:
     """Each θ, with weights that leave a symmetric S symmetric at ω = π."""
+    steps = channels.step
+    if channels.integrates.any():
+        yield from [(1.0, steps / 2)] * is_symmetric
+        yield from [(DIFFERENCE, steps)] * bool(channels.integrates.all())
+        return
     yield 0.0, np.ones(len(steps))
     for theta in ((1.0,) if is_symmetric else ()) + ((0.0, 0.9) if np.ptp(steps) else ()):
         yield theta, steps / (2 - steps + theta * steps)
@@ -50,6 +62,7 @@ def _multipliers(steps: np.ndarray, is_symmetric: bool) -> Iterator[tuple[float,
 def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.ndarray) -> float:
     """The largest over a grid of frequencies, and over a finer one about the worst of those."""
     step, delay = channels.step[:, None], channels.delay_periods[:, None]
+    leak = channels.leak[:, None]
     forward, backward = (coupling.product(channels, transposed) for transposed in (False, True))
     if coupling.is_symmetric(channels):
         both = forward, backward
@@ -58,8 +71,8 @@ def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.
 
     def gains(omegas: np.ndarray) -> np.ndarray:
         z = np.exp(1j * omegas)
-        lag = step / (z - 1 + step)
-        multiplier = 1 - theta * lag
+        lag = step / (z - 1 + leak)
+        multiplier = 1 - (z + 0 * lag if theta == DIFFERENCE else theta * leak / step * lag)
         norm = np.sqrt(weights[:, None] * multiplier.real / channels.slope[:, None])
         left = multiplier.conj() * weights[:, None] * balance / norm
         return _most_negative(left, forward, backward, lag * z**-delay / (balance * norm))
@@ -67,7 +80,7 @@ def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.
     slowest = min(step.min(), 1 / (1 + delay.max())) / 8
     grid = np.geomspace(slowest, np.pi, FREQUENCIES)
     half_turns = np.pi / (1 + np.unique(np.quantile(delay, [0, 0.5, 1], method="nearest")))
-    omegas = np.unique(np.r_[grid, half_turns])
+    omegas = np.unique(np.r_[[_NEARLY_STILL] * bool(channels.integrates.any()), grid, half_turns])
     found = gains(omegas)
     below, above = omegas[np.clip(found.argmax() + np.array([-1, 1]), 0, len(omegas) - 1)]
     return float(max(found.max(), gains(np.geomspace(below, above, CLOSER_LOOK + 2)[1:-1]).max()))

@@ -61,12 +61,13 @@ def loop_gain(slopes: np.ndarray, matrix: np.ndarray) -> float:
     return dominant_mode(slopes, matrix)[0]
 
 
-def damped_slopes(slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def damped_slopes(slopes: np.ndarray, steps: np.ndarray, leaks: np.ndarray) -> np.ndarray:
     """γᾱ / (2 − γ): with these for Ā, λmax(ĀX) < 1 is the condition for any mix of steps γ.
 
-    γ = 1 gives D1's condition, and a common γ gives D3's, γ < 2 / (1 + λmax(ĀX)).
+    γ = 1 gives D1's condition, and a common γ gives D3's, γ < 2 / (1 + λmax(ĀX)). The γ
+    under the line is the leak, so an integral law has ᾱ / 2.
     """
-    return np.divide(steps * slopes, 2 - steps, np.full(len(steps), np.inf), where=steps < 2)
+    return np.divide(steps * slopes, 2 - leaks, np.full(len(steps), np.inf), where=leaks < 2)
 
 
 def gamma3_limit(gain: float) -> float:

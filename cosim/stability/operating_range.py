@@ -15,6 +15,8 @@ CONTINUOUS_OPERATION_PU = 0.88
 the lowest voltage with or without control if that is lower."""
 UNDER_REST_PU = 0.05
 _ROUNDS, _HALVINGS, _CHORDS = 30, 6, 4
+_FOR_EVER = 1e6
+"""Steps of an integral law."""
 _CLOSE = 1e-3
 """Of half of Ω."""
 
@@ -67,6 +69,7 @@ def operating_range_of(
     Voltages rise with every q and curves fall with the voltage, so each corner of the box
     gives the other. Sensitivities are largest where the voltages are lowest.
     """
+    laws = laws.integrating_from(rest, _FOR_EVER)
     unknown = laws.follow(Rule.UNKNOWN) * laws.q_max
     overshoot = np.where(laws.follow(Rule.SUBGRADIENT), 1.0, np.maximum(laws.gammas, 1.0))
     low = toward(moment, rest, np.minimum(np.minimum(start, rest), 0), least_pu)

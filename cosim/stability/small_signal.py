@@ -14,6 +14,8 @@ WRITTEN_OUT_UP_TO = 150
 RUN_CYCLES = 400
 RUN_DOUBT = 0.01
 """By how much the gain that a run finds may be off."""
+_LEAST_LEAK = 1e-9
+"""Integral laws on one bus can trade q without moving a voltage, which must not seem to grow."""
 _REACH = 12
 """The gain is sought within this many doublings of the first guess."""
 
@@ -29,10 +31,11 @@ class SmallSignalLoop:
         """``answers`` runs over their age, the channels and any number of cases."""
         own, channels = self._own, np.arange(self._count)
         slope, step = scale * own.slope[:, None], own.step[:, None]
+        leak = np.maximum(own.leak, _LEAST_LEAK)[:, None]
         for tick in ticks:
             v = self._product(answers[own.delay, channels])
             is_due = ((tick - own.offset) % own.period == 0)[:, None]
-            latest = answers[0] - is_due * step * (answers[0] + slope * v)
+            latest = answers[0] - is_due * (leak * answers[0] + step * slope * v)
             answers = np.concatenate([latest[None], answers[:-1]])
         return answers
 

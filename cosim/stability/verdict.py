@@ -34,6 +34,8 @@ def uncovered(case: Case) -> list[str]:
     found = [f"{what} ({listing(names[who], 3)})" for what, who in groups.items() if who.any()]
     if reason := study.feeder.needs_reference:
         found.append(reason)
+    if laws.integrates.any() and math.isinf(case.gain):
+        found.append("integral laws beside others, with phases or with p that gives way")
     if (case.coupling.by_q.diagonal() < 0).any():
         found.append("a voltage that falls as q rises")
     return found

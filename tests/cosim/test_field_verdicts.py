@@ -37,7 +37,7 @@ def channels(slope, step, delay, period=1):
     slope, step, delay, period = np.broadcast_arrays(slope, step, delay, period)
     count = len(slope)
     every, effect = np.arange(count), np.full(count, 1j)
-    return Channels(every, every < 0, slope, step, effect, period, 0 * every, delay)
+    return Channels(every, every < 0, slope, step, effect, period, 0 * every, delay, every < 0)
 
 
 @pytest.mark.parametrize("count", [5, 80])
