@@ -20,6 +20,7 @@ _LISTED = {
     "d2": "D2",
     "d3": "D3",
     "ieee1547": "Ieee1547",
+    "integral": "Integral",
     "none": "NoControl",
 }
 """Each built-in agent's name, which is also its file's, and its class there."""
