@@ -3,15 +3,18 @@
 import contextlib
 import hashlib
 import inspect
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from enum import EnumType
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
+from numba.core.dispatcher import Dispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OURS = ("agents", "cosim", "grid")
 _versions: dict[str, str] = {}
 _foreign: dict[str, list[str]] = {}
 
@@ -35,16 +38,15 @@ def unchecked(function: F) -> F:
 
 def also_reads(module: str, *functions: Callable[..., Any]) -> None:
     """Note that a module's compiled code holds these plain functions, from other files."""
-    files = sorted({function.__code__.co_filename for function in functions})
-    _foreign[module] = [_digest(file) for file in files]
+    by_file = {function.__code__.co_filename: function.__globals__ for function in functions}
+    _foreign[module] = sorted(_digest(file, *_inputs(names)) for file, names in by_file.items())
 
 
 def _compile(function: F, **options: Any) -> F:
-    # numba's cache notices a change in a function's own file only, not in one that it calls.
-    called = {_home(item) for item in function.__globals__.values()}
-    own = function.__module__
-    others = sorted(_versions[name] for name in called - {own} if name in _versions)
-    _versions[own] = _digest(function.__code__.co_filename, *others, *_foreign.get(own, ()))
+    # numba's cache notices a change in a function's own file only. The name carries all the rest.
+    if (own := function.__module__) not in _versions:
+        inputs = *_inputs(function.__globals__), *_foreign.get(own, ()), _digest(__file__)
+        _versions[own] = _digest(function.__code__.co_filename, *inputs)
     function.__qualname__ += f"_{_versions[own]}"
     dispatcher = njit(**_OPTIONS, **options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile on every start
@@ -52,10 +54,27 @@ def _compile(function: F, **options: Any) -> F:
     return cast(F, dispatcher)
 
 
-def _home(item: object) -> str:
-    return item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "")
+def _inputs(names: Mapping[str, Any], within_modules: bool = True) -> Iterator[str]:
+    """What compiled code can take in from a module's names: constants, layouts and callees."""
+    for name, item in sorted(names.items()):
+        if name.startswith("__"):
+            continue
+        if inspect.ismodule(item):
+            if within_modules and item.__name__.partition(".")[0] in _OURS:
+                yield from _inputs(vars(item), within_modules=False)
+        elif isinstance(item, Dispatcher):
+            yield item.py_func.__qualname__
+        elif isinstance(item, EnumType):
+            yield repr(list(item))
+        elif _is_constant(value := getattr(item, "_fields", item)):
+            yield f"{name} = {value!r}"
 
 
-@cache
+def _is_constant(item: object) -> bool:
+    if isinstance(item, tuple):
+        return all(map(_is_constant, item))
+    return isinstance(item, int | float | complex | str | np.dtype | np.generic)
+
+
 def _digest(file: str, *others: str) -> str:
     return hashlib.sha256(Path(file).read_bytes() + "".join(others).encode()).hexdigest()[:8]

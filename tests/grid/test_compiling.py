@@ -1,4 +1,8 @@
+import importlib
+import sys
+
 import numba.core.caching
+import pytest
 
 from grid.compiling import compiled, unchecked
 
@@ -22,3 +26,25 @@ def test_types_go_unchecked_only_while_there_is_one_kind():
     assert double(1) == unchecked(double)(1) == 2
     assert unchecked(double) is not double
     assert double(0.25) == unchecked(double)(0.25) == 0.5
+
+
+@pytest.mark.parametrize(
+    ("source", "use"),
+    [
+        ("K = {}", "K"),
+        ("K = (0.5, {})", "K[1]"),
+        ("import enum\nK = enum.IntEnum('K', dict(A={}))", "K.A.value"),
+    ],
+)
+def test_the_cache_follows_a_constant_in_another_file(tmp_path, monkeypatch, source, use):
+    (tmp_path / "a_loop.py").write_text(
+        "from a_constant import K\nfrom grid.compiling import compiled\n"
+        f"@compiled\ndef value():\n    return {use}\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    for value, is_cached in ((1, False), (22, False), (22, True)):
+        (tmp_path / "a_constant.py").write_text(source.format(value))
+        monkeypatch.setattr("grid.compiling._versions", {})
+        loop = importlib.import_module("a_loop").value
+        assert (loop(), bool(loop.stats.cache_hits)) == (value, is_cached)
+        del sys.modules["a_loop"], sys.modules["a_constant"]
