@@ -131,6 +131,7 @@ class Fleet(PerInverter):
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     rooftops: Rooftops | None = None
+    roof_per: Annotated[Literal["customer", "load"], Word] | None = None
     adopt: Annotated[Literal["all", "none"] | list[str], BeforeValidator(_adopt)] = "all"
 
 

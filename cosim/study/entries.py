@@ -11,7 +11,8 @@ from cosim.study.fleet_file import read_fleet_file
 from grid import limits
 from grid.errors import InputError, suggestion
 from grid.model.connections import like
-from grid.model.elements import Element, Generator, Terminal
+from grid.model.customers import Customer, one_per_load
+from grid.model.elements import Generator, Terminal
 from grid.model.feeder import Feeder
 from grid.model.network import topology_of
 
@@ -26,18 +27,18 @@ class Entry:
     place: str
     keys: model.Inverter = field(default_factory=model.Inverter)
     generator: Generator | None = None
-    load: Element | None = None
+    customer: Customer | None = None
 
     def key(self, name: str) -> str:
         return f"{self.place}, {name}" if ":" in self.place else f"{self.place}.{name}"
 
     def connection(self, feeder: Feeder) -> tuple[int, list[Terminal]] | None:
-        """That of the generator or the load which it stands at."""
+        """That of the generator or the customer which it stands at."""
         if self.generator:
             return self.generator.bus, [
                 Terminal(t.start, t.end, t.rated_pu) for t in self.generator.terminals
             ]
-        return (self.load.bus, like(feeder, self.load.terminals)) if self.load else None
+        return (self.customer.bus, like(feeder, self.customer.terminals)) if self.customer else None
 
 
 def gather_entries(
@@ -48,7 +49,8 @@ def gather_entries(
     added = Counter({"fleet.adopt": len(entries)})
     if scenario.fleet.rooftops and not findings.was_invalid("fleet", "rooftops"):
         with findings.under("fleet.rooftops"):
-            entries |= _rooftops(scenario.fleet.rooftops, scenario.run.seed, feeder)
+            customers = _with_a_roof_each(scenario, feeder, findings)
+            entries |= _rooftops(scenario.fleet.rooftops, scenario.run.seed, customers, feeder)
     added["fleet.rooftops"] = len(entries) - added.total()
     if scenario.fleet.file is not None:
         with findings.under("fleet.file"):
@@ -83,30 +85,48 @@ def _adopted(scenario: model.Scenario, feeder: Feeder, findings: Findings) -> li
     ]
 
 
-def _rooftops(rooftops: model.Rooftops, seed: int, feeder: Feeder) -> dict[str, Entry]:
-    """Each load draws its lot by its name, so a larger share keeps the smaller one's roofs."""
+def _with_a_roof_each(
+    scenario: model.Scenario, feeder: Feeder, findings: Findings
+) -> list[Customer]:
+    """Those with supply. A scenario that names the roof of a second load has one on each load."""
+    seconds = {f"pv_{load.name}" for own in feeder.customers for load in own.loads[1:]}
+    named = [own.name for own in scenario.inverter if own.name and own.bus is None]
+    named += [name for event in scenario.event for name in event.inverter or ()]
+    customers = feeder.customers
+    if scenario.fleet.roof_per == "load" or seconds & set(map(feeder.spelling, named)):
+        customers = one_per_load(feeder.loads)
+    elif seconds:
+        count = sum(len(own.loads) > 1 for own in customers)
+        findings.notes.append(
+            f"{count:,} of the customers are written as several loads, and get one roof at most "
+            "(fleet.roof_per)."
+        )
+    supplied = topology_of(feeder, {}).bus_supplied
+    return [customer for customer in customers if supplied[customer.bus]]
+
+
+def _rooftops(
+    rooftops: model.Rooftops, seed: int, customers: list[Customer], feeder: Feeder
+) -> dict[str, Entry]:
+    """Each customer draws its lot by its name, so a larger share keeps the smaller one's roofs."""
     if not (rooftops.p_mw or rooftops.s_mva) or rooftops.p_mw is None:
         raise InputError("give each roof's power, as p_mw = 0.006 for 6 kW.")
-    supplied = topology_of(feeder, {}).bus_supplied
-    loads = [
-        load for load in feeder.loads if load.in_service and load.terminals and supplied[load.bus]
-    ]
-    if not loads:
+    if not customers:
         raise InputError(
             f"{feeder.name} has no loads to put them at. Use fleet.file or [[inverter]]."
         )
-    lots = sorted(loads, key=lambda load: hashlib.sha256(f"{seed}/{load.name}".encode()).digest())
-    chosen = set(lots[: round(rooftops.share * len(loads))])
+    lots = sorted(customers, key=lambda own: hashlib.sha256(f"{seed}/{own.name}".encode()).digest())
+    chosen = set(lots[: round(rooftops.share * len(customers))])
     keys = model.Inverter(
         p_mw=rooftops.p_mw, s_mva=rooftops.s_mva or ASSUMED_OVERSIZE * rooftops.p_mw
     )
     taken, entries = {generator.name for generator in feeder.generators}, {}
-    for load in (load for load in loads if load in chosen):
-        name = f"pv_{load.name}"
+    for customer in (customer for customer in customers if customer in chosen):
+        name = f"pv_{customer.name}"
         while name in taken:
             name += "_"
         taken.add(name)
-        entries[name] = Entry("fleet.rooftops", keys, load=load)
+        entries[name] = Entry("fleet.rooftops", keys, customer=customer)
     return entries
 
 
@@ -124,7 +144,7 @@ def _add_named(
             feeder.spelling(name) if feeder.spelling(name) in entries.keys() | generators else name
         )
         old = entries.get(name) or Entry(place, generator=generators.get(name))
-        entry = Entry(place, _overridden(old.keys, keys), old.generator, old.load)
+        entry = Entry(place, _overridden(old.keys, keys), old.generator, old.customer)
         exists = name in entries or name in generators
         if name in seen or (exists and not keys.name):
             findings.problems.append(

@@ -116,11 +116,7 @@ def _assemble(
         with findings.under("fleet.adopt"):
             inverters = build_fleet(scenario, feeder, specs, findings)
             if not (inverters or scenario.inverter or findings.has_problems_under("fleet.")):
-                raise InputError(
-                    f"there is no inverter to control in {feeder.name}. Add some with "
-                    "fleet.rooftops = { share = 0.4, p_mw = 0.006 } or fleet.file; or one as "
-                    "[[inverter]] with name, bus, s_mva and p_mw."
-                )
+                raise _no_inverter(scenario, feeder)
     if not inverters and (scenario.control or not (scenario.inverter or scenario.fleet.grid_code)):
         specs(scenario.control, "control")
     profiles = read_profiles(scenario, feeder, inverters, findings, like.profiles if like else None)
@@ -175,6 +171,19 @@ def _assemble(
         every,
         buses,
         profiles,
+    )
+
+
+def _no_inverter(scenario: Scenario, feeder: Feeder) -> InputError:
+    if scenario.fleet.rooftops:
+        return InputError(
+            f"fleet.rooftops: that share of the customers ({len(feeder.customers):,} in all) "
+            "rounds to no roof, so there is no inverter to control. Raise share."
+        )
+    return InputError(
+        f"there is no inverter to control in {feeder.name}. Add some with "
+        "fleet.rooftops = { share = 0.4, p_mw = 0.006 } or fleet.file; or one as "
+        "[[inverter]] with name, bus, s_mva and p_mw."
     )
 
 

@@ -52,7 +52,7 @@ class Buses:
     latent: frozenset[int] = frozenset()
     """The buses that only a disabled line leads to. They are reported once they have supply."""
 
-    @property
+    @cached_property
     def balanced(self) -> bool:
         return not self.phase_of_point.any()
 

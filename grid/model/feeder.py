@@ -11,6 +11,7 @@ from grid.errors import InputError, listing, suggestion
 from grid.model.branches import Branches
 from grid.model.buses import Buses
 from grid.model.controls import Control
+from grid.model.customers import Customer, customers_of
 from grid.model.devices import Device, Kind, State
 from grid.model.elements import Element, Generator, OwnProfile
 from grid.model.voltage_law import VoltageLaw
@@ -60,6 +61,10 @@ class Feeder:
     @property
     def balanced(self) -> bool:
         return self.buses.balanced
+
+    @cached_property
+    def customers(self) -> list[Customer]:
+        return customers_of(self.loads, self.buses)
 
     @cached_property
     def _positions(self) -> dict[str, int]:

@@ -1,0 +1,30 @@
+"""Which loads are one customer."""
+
+import cosim
+from tests.scripts import rooftops, script
+
+SERVICE = [
+    "new transformer.can phases=1 windings=3 buses=[end.1.0 x.1.0 x.0.2] kvs=[7.2 .12 .12]",
+    "~ kvas=[50 50 50] %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4",
+    "new load.smith_1 phases=1 bus1=x.1 kv=0.12 kw=2",
+    "new load.jones_2 phases=1 bus1=x.2 kv=0.12 kw=3",
+    "new load.jones_1 phases=1 bus1=x.1 kv=0.12 kw=3",
+    "new load.smith_2 phases=1 bus1=x.2 kv=0.12 kw=2",
+    "new load.shed phases=1 bus1=x.2 kv=0.12 kw=1",
+    "new load.bt_7_M1 phases=1 bus1=mid.2 kv=7.2 kw=1 model=2",
+    "new load.bt_7_M2 phases=1 bus1=mid.2 kv=7.2 kw=1 model=3",
+    "new load.other_phase phases=1 bus1=mid.3 kv=7.2 kw=1",
+    "set voltagebases=[12.47 0.208]",
+    "calcv",
+]
+
+
+def test_a_customer_of_two_loads_has_one_roof(tmp_path):
+    scenario = rooftops(script(tmp_path, *SERVICE), 0.004, share=1)
+    roofs = {"farm": "a", "shop": "abc", "smith_1": "ab", "jones_2": "ab", "shed": "b"}
+    roofs |= {"bt_7_m1": "b", "other_phase": "c"}
+    assert cosim.run(scenario).inverters.phases.to_dict() == {
+        f"pv_{n}": x for n, x in roofs.items()
+    }
+    for keys in ({"fleet.roof_per": "load"}, {"inverter.pv_smith_2.delay_s": 1}):
+        assert len(cosim.run(scenario, overrides=keys).inverters) == 10
