@@ -17,7 +17,7 @@ from grid.sheets.text import no_such_file, read_text
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
-_OWN_KEYS = ("control", "columns", "options", "data")
+_OWN_KEYS = ("control", "columns", "where", "options", "data")
 _CONTROL_KEYS = ("agent", "curve", "settings_file")
 
 

@@ -12,6 +12,7 @@ from agents.registry import PluginError, find_agent, parameters
 from cosim.errors import ScenarioError
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import anchor
+from cosim.scenario.profile_keys import KINDS
 from cosim.scenario.wording import LISTS
 
 
@@ -67,7 +68,7 @@ def _set_key(tables: dict[str, Any], key: str, value: Any) -> None:
         table, parts = _entry(entries, parts, key)
     for part in parts[:-1]:
         part = _spelling(table, part)
-        if parts[0] == "profiles" and part in ("pv", "load") and isinstance(table.get(part), str):
+        if parts[0] == "profiles" and part in KINDS and isinstance(table.get(part), str):
             table[part] = {"file": table[part]}
         table = table.setdefault(part, {})
         if type(table) is not dict:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from cosim.scenario.profile_keys import KINDS
+
 
 def _entries(table: Any) -> list[dict[str, Any]]:
     items = table if isinstance(table, list) else [table]
@@ -38,7 +40,7 @@ def move_paths(tables: dict[str, Any], move: Callable[[Path], object]) -> None:
     for fleet in _entries(tables.get("fleet")):
         replace(fleet, "file")
     for profiles in _entries(tables.get("profiles")):
-        for kind in ("pv", "load"):
+        for kind in KINDS:
             replace(profiles, kind)
             for profile in _entries(profiles.get(kind)):
                 replace(profile, "file")

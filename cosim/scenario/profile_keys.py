@@ -9,7 +9,12 @@ from pydantic import (
     model_validator,
 )
 
-from cosim.scenario.values import Label, Number, Positive, Section, Whole, Word, path_text
+from cosim.scenario.values import Label, Name, Number, Positive, Section, Whole, Word, path_text
+
+KINDS = "pv", "load", "load_q"
+"""The keys that each take a file or data."""
+Active = Literal["mw", "kw", "w", "mwh", "kwh", "wh"]
+Reactive = Literal["mvar", "kvar", "var", "mvarh", "kvarh", "varh"]
 
 
 class Profile(Section):
@@ -17,9 +22,10 @@ class Profile(Section):
     data: Any = None
     sheet: str | None = None
     column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
-    columns: dict[str, Label] | None = None
+    columns: dict[str, Label] | Annotated[Literal["index"], Word] | None = None
+    where: dict[Name, Name] | None = None
     scale: Number | Annotated[Literal["peak"], Word] | None = None
-    unit: Annotated[Literal["factor", "mw", "kw", "w", "mwh", "kwh", "wh"], Word] | None = None
+    unit: Annotated[Literal["factor", Active, Reactive], Word] | None = None
     cumulative: bool | None = None
     interpolation: Annotated[Literal["hold", "linear"], Word] = "hold"
     gaps: Annotated[Literal["hold", "interpolate", "zero"], Word] | None = None
@@ -45,5 +51,6 @@ class Profile(Section):
 class Profiles(Section):
     pv: Profile | None = None
     load: Profile | None = None
+    load_q: Profile | None = None
     simbench: bool = False
     opendss: Annotated[Literal["daily", "yearly", "duty"], Word] | None = None

@@ -11,10 +11,11 @@ import tomli_w
 
 from cosim.scenario.model import as_tables
 from cosim.scenario.paths import move_paths
+from cosim.scenario.profile_keys import KINDS
 from grid.sources.pandapower.objects import save_net
 
 _NETWORK, _PROFILE = "network.json", "{}_profile.parquet"
-SAVED_OBJECTS = (_NETWORK, _PROFILE.format("pv"), _PROFILE.format("load"))
+SAVED_OBJECTS = (_NETWORK, *map(_PROFILE.format, KINDS))
 
 
 def save_objects(tables: dict[str, Any], folder: Path) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cosim.scenario.model import Scenario
+from cosim.scenario.profile_keys import KINDS
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
 from cosim.study.timeline import Timeline
@@ -15,7 +16,8 @@ from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
 from grid.profiles import energy
-from grid.profiles.reader import ALL, Reading, read_profile
+from grid.profiles.choice import ALL
+from grid.profiles.reader import Reading, read_profile
 from grid.profiles.series import Profile
 
 ENERGY_TOLERANCE = 1e-3
@@ -90,7 +92,7 @@ def read_profiles(
     if feeder and feeder.own_profiles and not own_kinds:
         key = "simbench" if "simbench" in feeder.own_profiles else "opendss"
         findings.notes.append(f"The grid's own profiles are off (profiles.{key}).")
-    files = {kind: options for kind in ("pv", "load") if (options := getattr(asked, kind))}
+    files = {kind: options for kind in KINDS if (options := getattr(asked, kind))}
     for kind, options in files.items():
         per_element = options.column is None and feeder is None
         if per_element or findings.was_invalid("profiles", kind):
@@ -102,10 +104,11 @@ def read_profiles(
                 raise InputError("give column (for all) or columns (one each), not both.")
             if options.scale == 0:
                 raise InputError("a scale of 0 leaves nothing of the profile. Remove the profile.")
-            names = [inverter.name for inverter in inverters]
-            if kind == "load" and feeder is not None:
-                names = [load.name for load in feeder.loads]
-            file = known.files[kind] if known else read_profile(options, kind, names)
+            indices = {i.name: i.generator.index if i.generator else None for i in inverters}
+            if kind != "pv" and feeder is not None:
+                indices = {load.name: load.index for load in feeder.loads}
+            indexed = {index: name for name, index in indices.items() if index is not None}
+            file = known.files[kind] if known else read_profile(options, kind, [*indices], indexed)
             profiles.files[kind] = file
     notes = (note for file in profiles.files.values() for note in file.profile.notes)
     findings.notes += _said_once(notes)

@@ -16,7 +16,7 @@ from grid.model.capability import CAPABILITY, Delivery, Offer, delivery
 from grid.model.elements import Element, OwnProfile
 from grid.model.feeder import Feeder
 from grid.model.terminals import Terminals
-from grid.profiles.reader import ALL
+from grid.profiles.choice import ALL
 from grid.profiles.series import Profile
 
 STEADY = 0
@@ -70,7 +70,7 @@ class Timeline:
     def follow(
         self, kind: str, profile: Profile, offset_s: float, in_mw: bool, findings: Findings
     ) -> None:
-        """Let the elements that a "pv" or "load" profile covers follow it."""
+        """Let the elements that a "pv", "load" or "load_q" profile covers follow it."""
         column = self._add_source(profile, offset_s)
         names = self.names if kind == "pv" else [load.name for load in self._loads]
         columns = np.array([column.get(ALL) or column.get(name, STEADY) for name in names], int)
@@ -93,13 +93,24 @@ class Timeline:
                 f"Loads with status=fixed ignore {profile.name}: {listing(fixed)}."
             )
         covered = list(compress(self._loads, columns))
-        if covered and not in_mw and not any(load.s_mva for load in covered):
+        is_q = kind == "load_q"
+        powers = [load.s_mva.imag if is_q else load.s_mva for load in covered]
+        if covered and not in_mw and not any(powers):
             findings.warnings.append(
-                f"{profile.name} changes nothing: it multiplies the loads' power times their "
-                "scaling, which the network has at 0. Set those, or give the profile a unit."
+                f"{profile.name} changes nothing: it multiplies the loads' "
+                f"{'Q' if is_q else 'power'} times their scaling, which the network has at 0. "
+                "Set those, or give the profile a unit."
             )
         for k, load in enumerate(self._loads):
-            if columns[k] and (load.varies or ALL not in column):
+            if not columns[k] or (ALL in column and not load.varies):
+                continue
+            if is_q:
+                self._q_column[k], self._q_varies[k] = columns[k], True
+                own = slice(*np.searchsorted(self.terminals.element, [k, k + 1]))
+                active = self._nominal.real[own].copy()
+                self._set_power(k, -1j * load.in_service if in_mw else None)
+                self._nominal.real[own] = active
+            else:
                 self._p_column[k] = self._q_column[k] = columns[k]
                 tan_phi = load.s_mva.imag / load.s_mva.real if load.s_mva.real else 0.0
                 self._set_power(k, complex(-1, -tan_phi) * load.in_service if in_mw else None)

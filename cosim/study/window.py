@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from cosim.scenario import model
+from cosim.scenario.profile_keys import KINDS
 from cosim.study.findings import Findings
 from grid import limits
 from grid.errors import InputError
@@ -34,7 +35,7 @@ def find_window(
     run = scenario.run
     floating: set[str] = {
         kind
-        for kind in ("pv", "load")
+        for kind in KINDS
         if kind in profiles and getattr(scenario.profiles, kind).align == "start"
     }
     fixed = {kind: profile for kind, profile in profiles.items() if kind not in floating}

@@ -44,6 +44,8 @@ class Element:
     """Whether a profile for all loads applies to it."""
     q_varies: bool = True
     """Whether its Q follows a scale or profile as its P does."""
+    index: int | None = field(default=None, kw_only=True)
+    """In the table of loads or static generators of the user's own pandapower network."""
 
     @property
     def s_mva(self) -> complex:

@@ -84,6 +84,7 @@ class Clock:
         jumps = steps != steps % 12
         is_typical = (
             jumps.any()
+            and len(set(months.astype("M8[Y]"))) > 1
             and (days[new_month] == months)[1:][jumps].all()
             and (steps % 12).any()
             and ((steps % 12 <= 1).all() or ((steps < 0).any() and (steps % 12).sum() < 12))
@@ -137,28 +138,46 @@ def _offsets_s(
     """Each reading's offset from UTC, looked up once for each quarter of an hour."""
     order = -1 if wall_s[0] > wall_s[-1] else 1
     wall_s = wall_s[::order]
-    goes_back = np.r_[False, wall_s[1:] <= wall_s[:-1]]
-    firsts = np.union1d(run_starts(wall_s // _ZONE_STEP_S), np.flatnonzero(goes_back))
-    stamps = day + pd.to_timedelta(wall_s[firsts], unit="s")
-    # The hour that comes twice is summer time until the clock is seen to go back.
-    summer = ~pd.Series(goes_back[firsts]).groupby(stamps.normalize()).cummax().to_numpy()
+    firsts = run_starts(wall_s // _ZONE_STEP_S)
+    counts = np.diff(np.r_[firsts, len(wall_s)])
+    goes_back = np.flatnonzero(wall_s[1:] <= wall_s[:-1]) + 1
 
-    def offsets_s(wall: pd.DatetimeIndex) -> np.ndarray:
-        utc = wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert(None)
-        return (wall - utc).total_seconds().to_numpy()
-
-    def rises(offsets: np.ndarray) -> bool:
-        return not np.isnan(offsets).any() and bool((np.diff(wall_s[firsts] - offsets) > 0).all())
-
-    found = offsets_s(stamps)
-    # A meter may stamp the interval that ends as the clocks change with the old time.
-    if not rises(found) and rises(just_before := offsets_s(stamps - pd.Timedelta(seconds=1))):
-        found = just_before
-    if np.isnan(found).any():
-        k = int(np.isnan(found).argmax())
-        raise InputError(
-            f"{place(range(len(wall_s))[::order][firsts[k]])}: the clocks in {zone} skip "
-            f"{stamps[k]}. If the logger keeps one offset all year, set {key}.timezone to that, "
-            'such as "+01:00".'
+    def offsets_s(lead_s: int) -> tuple[np.ndarray, tuple[int, int]]:
+        """As they were ``lead_s`` before the readings, and how many then repeat, and fall."""
+        wall = day + pd.to_timedelta(wall_s[firsts] - lead_s, unit="s")
+        summer, winter = (
+            (wall - wall.tz_localize(zone, ambiguous=flags, nonexistent="NaT").tz_convert(None))
+            .total_seconds()
+            .to_numpy()
+            for flags in (np.ones(len(wall), bool), np.zeros(len(wall), bool))
         )
-    return np.repeat(found.astype(np.int32), np.diff(np.r_[firsts, len(wall_s)]))[::order]
+        if np.isnan(summer).any():
+            return summer, (len(wall_s), 0)
+        offsets = np.repeat(summer.astype(np.int32), counts)
+        twice = np.flatnonzero(np.repeat(summer != winter, counts))
+        late = twice[_is_second_time(wall_s[twice])]
+        offsets[late] = winter[np.searchsorted(firsts, late, "right") - 1]
+        telling = np.unique(np.r_[firsts, twice, goes_back])
+        utc_s = wall_s[telling] - offsets[telling]
+        return offsets, (len(utc_s) - len(np.unique(utc_s)), int((np.diff(utc_s) < 0).sum()))
+
+    found, faults = offsets_s(0)
+    # A meter may stamp the interval that ends as the clocks change with the old time.
+    if any(faults) and (just_before := offsets_s(1))[1] < faults:
+        found = just_before[0]
+    if found.dtype.kind == "f":
+        row = int(firsts[np.isnan(found).argmax()])
+        raise InputError(
+            f"{place(range(len(wall_s))[::order][row])}: the clocks in {zone} skip "
+            f"{day + pd.Timedelta(seconds=wall_s[row])}. If the logger keeps one offset all year, "
+            f'set {key}.timezone to that, such as "+01:00".'
+        )
+    return found[::order]
+
+
+def _is_second_time(wall_s: np.ndarray) -> np.ndarray:
+    """In the hour that comes twice: a reading that came before, or any once the clock went back."""
+    readings = pd.Series(wall_s)
+    days = readings // DAY_S
+    went_back = (readings.groupby(days).diff() < 0).groupby(days).cummax()
+    return np.asarray(readings.duplicated() | went_back, bool)

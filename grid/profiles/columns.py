@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
 from grid import limits
@@ -19,7 +20,7 @@ from grid.errors import InputError, suggestion
 from grid.profiles.clock import BLOCK_ROWS
 from grid.profiles.layout import find_layout
 from grid.profiles.timestamps import time_form
-from grid.profiles.titles import find_titles, remarks
+from grid.profiles.titles import find_headings, remarks
 from grid.sheets import cells, totals
 from grid.sheets.blocks import CsvColumns
 from grid.sheets.cells import Sheet, plain
@@ -52,6 +53,12 @@ class Columns:
     remarks: list[str] = field(default_factory=list)
     """The lines around the table."""
     notes: list[str] = field(default_factory=list)
+    parts: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    """What else says what a column holds: each of several rows of titles, or its rows' label."""
+
+    def described(self, index: int) -> list[str]:
+        """Its title, and then the parts from the nearest on."""
+        return [self.titles[index], *reversed(self.parts.get(index, ()))]
 
     def numbers(self, index: int) -> np.ndarray:
         return self.matrix([index])[:, 0]
@@ -63,16 +70,27 @@ class Columns:
             first += len(block)
         return found
 
+    def rows_with(self, index: int, cells: Iterable[str]) -> list[int]:
+        wanted = pa.array(cells, pa.string())
+        found = [
+            pc.is_in(block, wanted).to_numpy(zero_copy_only=False) for block in self.texts(index)
+        ]
+        return np.flatnonzero(np.concatenate(found)).tolist()
+
+    def distinct(self, index: int) -> list[str]:
+        texts = (text for block in self.texts(index) for text in block.unique().to_pylist())
+        return list(dict.fromkeys(texts))
+
     def label(self, index: int) -> str:
         return f'"{self.titles[index]}"' if self.titles[index] else f"column {index + 1}"
 
     def matches(self, wanted: object) -> list[int]:
-        """The columns with this title: exactly, or else loosely, or else without the unit."""
+        """The columns with this title: exactly, or loosely, or without the unit, or in part."""
         bare = [without_unit(title) for title in self.titles]
         for titles, fold in ((self.titles, str), (self.titles, plain), (bare, plain)):
             if found := [j for j, t in enumerate(titles) if t and fold(t) == fold(wanted)]:
                 return found
-        return []
+        return [j for j, parts in self.parts.items() if plain(wanted) in map(plain, parts)]
 
     def find(self, wanted: str | int, key: str) -> int:
         """A column by its title, or by its number from 1."""
@@ -140,7 +158,8 @@ def _from_sheet(
         return totals.ends_in_sum(whole(part, None).matrix([j], ["the last column"])[:, 0])
 
     start, stop, kinds, notes = find_layout(sheet, ends_in_sum)
-    titles, body = find_titles(sheet, start, kinds), sheet.part(start, stop)
+    headings, body = find_headings(sheet, start, kinds), sheet.part(start, stop)
+    titles = [heading.title for heading in headings]
     width = None
     if sheet.delimiter == "," and any(titles):
         width = max(j for j, title in enumerate(titles) if title) + 1
@@ -160,6 +179,7 @@ def _from_sheet(
     rows = body.lines[-1] - body.lines[0] + 1
     columns = Columns(sheet.name, titles, kinds, rows, sample, table.texts, matrix, table.place)
     columns.remarks, columns.notes = remarks(sheet, start, stop), notes
+    columns.parts = {j: heading.parts for j, heading in enumerate(headings)}
     return columns, start, stop
 
 
@@ -227,11 +247,14 @@ def _from_frame(
     if head.empty:
         raise InputError(f"{key}: {name} is empty. A profile needs at least one value.")
     limits.check_profile(name, rows, 1)
-    titles = [str(title) for title in head.columns]
+    parts = [tuple(map(str, t if isinstance(t, tuple) else [t])) for t in head.columns]
+    titles = [" ".join(each).strip() for each in parts]
     firsts = [head.iloc[:_SAMPLE_ROWS, j] for j in range(len(titles))]
 
     def kind(series: pd.Series) -> str:
-        if series.dtype.kind in "mM" or time_form(series.iloc[0]):
+        if series.dtype.kind in "mM" or (
+            series.dtype.kind not in "iuf" and time_form(series.iloc[0])
+        ):
             return "time"
         return "number" if series.dtype.kind in "iuf" else "text"
 
@@ -265,5 +288,6 @@ def _from_frame(
         texts,
         matrix,
         place=lambda row: f"{name}, row {row + 1}",
+        parts=dict(enumerate(parts)),
         typed_times=lambda j: column(j) if firsts[j].dtype.kind in "mM" else None,
     )

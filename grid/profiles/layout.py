@@ -22,6 +22,7 @@ _TIMES = ("stamp", "date", "clock")
 _AS_ZERO = str.maketrans("123456789", "0" * 9)
 _EVIDENCE = 10
 """How many times more a run counts with times in it, and again with titles above it."""
+_TMY2 = re.compile(r"\d{20}[A-I?]\d{5}[A-I?]\d")
 _SLIP = re.compile(r"(?i)[-+]?\d\S*|#[A-Z].*|-?inf(inity)?")
 _SLIP_IN_WORDS = re.compile(r"\D{1,8}\d+[.,]\d+")
 
@@ -38,6 +39,11 @@ class Layout(NamedTuple):
 
 
 def find_layout(sheet: Sheet, ends_in_sum: Callable[[Sheet], bool]) -> Layout:
+    if any(_TMY2.match(str(row[0])) for row in sheet.rows[:3]):
+        raise InputError(
+            f"{sheet.name} is a TMY2 file, whose fields have fixed widths and are not read. Take "
+            "the site's TMY3 or EPW file, or give the result of pvlib.iotools.read_tmy2 as data."
+        )
     rows = _Rows(sheet)
     start, stop = rows.reach(rows.run[0], -1), rows.reach(rows.run[-1], 1) + 1
     while stop > start + 1 and "number" not in rows.kinds[stop - 1] and rows.is_set_apart(stop - 1):
@@ -49,10 +55,13 @@ def find_layout(sheet: Sheet, ends_in_sum: Callable[[Sheet], bool]) -> Layout:
     if start > 0 and set(sheet.rows[start]) - {""} == {"-"}:
         notes.append(f'{sheet.place(start)}: "-" is taken as a unit, and not as a missing value.')
         start += 1
+    if is_numbered := rows.holds_titles(start, stop):
+        notes.append(f"{sheet.place(start)}: its whole numbers are taken as the columns' titles.")
     if alike := [k for k in range(start) if rows.is_alike(k)]:
         notes.append(f"{sheet.place(alike[-1])} and above are taken as a heading, and left out.")
     if stop < len(sheet.rows):
         notes.append(f"{sheet.place(stop)} and below are not data, and are left out.")
+    start += is_numbered
     kinds = []
     for column in zip(*rows.kinds[start:stop], strict=True):
         counts = Counter("time" if kind in _TIMES else kind for kind in column if kind != "empty")
@@ -124,6 +133,25 @@ class _Rows:
         while 0 <= edge + step < len(self.kinds) and self._is_damaged(edge + step):
             edge += step
         return edge
+
+    def holds_titles(self, start: int, stop: int) -> bool:
+        """Whether an untitled table's first row numbers its columns, as pandas does.
+
+        Then the corner over the row index is empty, or no other row has a whole number.
+        """
+        rows = self._sheet.rows
+        first, *rest = ([str(cell) for cell in row] for row in rows[start:stop])
+        titles = first[first[0] == "" :]
+        if not rest or (start and any(rows[start - 1][1:])) or len(first) < 2:
+            return False
+        if not all(map(str.isdecimal, titles)) or len(set(titles)) < len(titles):
+            return False
+        if not first[0]:
+            return all(row[0] for row in rest)
+        is_text = self._sheet.delimiter is not None  # a workbook writes 1.0 as 1
+        is_rising = sorted(titles, key=int) == titles
+        has_whole = any(cell.lstrip("-").isdecimal() for row in rest for cell in row)
+        return is_text and is_rising and len(rest) > 1 and not has_whole
 
     def is_set_apart(self, k: int) -> bool:
         """By an empty line above it."""

@@ -1,17 +1,16 @@
 """Meter exports that do not have one row for each time, and are refused as such."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
-import numpy as np
-
-from grid.errors import InputError, listing
+from grid.errors import InputError
 from grid.profiles.columns import Columns
 from grid.profiles.timestamps import time_form
+from grid.sheets.numbers import is_number
 
 _FEWEST_IN_A_DAY = 23
 _NUMBERED = re.compile(r"(?i)(h|he|hh|hr|hour|v|p|q|value|interval|period|kwh)?[ _]?\d+(\.0)?|")
-_LABELS = re.compile(r"(?i)register|channel|meter|obis|\bid\b")
 _REMEDY = "Save it with one row for each time"
 
 
@@ -36,15 +35,18 @@ def refuse_day_per_row(table: Columns, elements: Collection[str]) -> None:
         )
 
 
-def refuse_register_per_row(table: Columns, time_s: np.ndarray, values: Collection[int]) -> None:
-    """Its first time comes again, in a row that has another label."""
-    again = np.flatnonzero(time_s == time_s[0])[:9].tolist()
-    for j in range(len(table.titles)) if len(again) > 1 else ():
-        labels = [] if j in values else list(dict.fromkeys(table.cells(j, again)))
-        is_label = table.kinds[j] != "number" or re.search(_LABELS, table.titles[j])
-        if is_label and len(labels) > 1:
-            raise InputError(
-                f"{table.place(again[1])} repeats the first time: the file has the layout of a "
-                f"register per row ({listing(labels)} under {table.label(j)}), which is not read. "
-                f"{_REMEDY}, keeping one register or giving each a column."
-            )
+@contextmanager
+def naming_blocks(table: Columns) -> Iterator[None]:
+    """Where a row cannot be read and the titles come again, that is the cause."""
+    try:
+        yield
+    except InputError:
+        for j, kind in enumerate(table.kinds):
+            titles = [title for title in table.described(j) if title and not is_number(title)]
+            if titles and kind != "text" and (again := table.rows_with(j, titles)):
+                raise InputError(
+                    f'{table.place(again[0])} has the title "{titles[-1]}" again: the file holds '
+                    "several blocks, as of several meters or downloads. Keep one block, or delete "
+                    "the lines between those that follow each other in time."
+                ) from None
+        raise

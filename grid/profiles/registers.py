@@ -51,7 +51,7 @@ def _verdict(
     values: Values, k: int, time_s: np.ndarray, unit: Unit | None, options: Any
 ) -> bool | None:
     """Whether one column is a register; None if that cannot be told."""
-    title, readings = values.table.titles[values.columns[k]], values.numbers[:, k]
+    title, readings = " ".join(values.table.described(values.columns[k])), values.numbers[:, k]
     is_said, is_hinted = bool(_SAYS_SO.search(title)), bool(_HINTS.search(title))
     if np.isnan(readings).any():
         readings = readings[~np.isnan(readings)]

@@ -26,6 +26,12 @@ _UNITS = {"ms": "ms", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|
 _CLOCK = re.compile(
     "(t|time|timestamp|elapsed|zeit|date|datetime|epoch|unix)(_.*)?|" + "|".join(_UNITS.values())
 )
+_IN_DIGITS = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?"
+)
+_DATE_DIGITS, _STAMP_DIGITS = len("20240621"), len("20240621120000")
+_DATE_WORDS = re.compile("(^|_)(date|time|timestamp|datetime|day|datum|tag|zeit|fecha|yyyymmdd)")
+_SAMPLE_OF_INDEX = 20
 _DURATION = re.compile("duration|dauer|interval_length")
 _COUNTER = re.compile("step|tick|index|row|no|unnamed_0")
 _END = re.compile(r"(^|_)(end|ending|ende|to|until|bis|fin|fim|endtime|enddate)(_|$)")
@@ -42,6 +48,10 @@ def read_clock(table: Columns, key: str, options: Any) -> tuple[Clock | None, li
     found = [_PART.fullmatch(plain(without_unit(title))) for title in table.titles]
     parts = {part[1]: j for j, part in enumerate(found) if part and table.kinds[j] == "number"}
     counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
+    counters += [0] * _is_row_index(table)
+    for j in range(len(names)):
+        if _holds_dates_in_digits(table, j, options.step_s):
+            table.kinds[j] = "time"
     if options.time_column is None:
         chosen = _stamp_columns(table, names)
     else:
@@ -74,6 +84,25 @@ def read_clock(table: Columns, key: str, options: Any) -> tuple[Clock | None, li
         with suppress(InputError):  # the stamps alone will do
             clock.lengths_s = _stated_lengths(table, clock, names, chosen, key, options)
     return clock, chosen + counters + (list(parts.values()) if clock else [])
+
+
+def _is_row_index(table: Columns) -> bool:
+    """pandas writes it as a first column without a title."""
+    if table.titles[0] or not any(table.titles) or table.kinds[0] != "number":
+        return False
+    cells = [str(cell) for cell in table.sample[0][:_SAMPLE_OF_INDEX]]
+    return all(map(str.isdecimal, cells)) and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
+
+
+def _holds_dates_in_digits(table: Columns, j: int, step_s: float | None) -> bool:
+    """Such as 20240621 or 202406211200. With ``step_s``, a date that every row repeats is none."""
+    cells = [str(cell).removesuffix(".0") for cell in table.sample[j]]
+    if table.kinds[j] != "number" or not all(map(_IN_DIGITS.fullmatch, cells)):
+        return False
+    is_titled = _DATE_WORDS.search(words(table.titles[j])) is not None
+    is_first = j == 0 and len(set(cells)) > 1 and len(table.titles) > 1
+    is_repeated = len(cells[0]) == _DATE_DIGITS and len(set(cells[:2])) == 1
+    return (is_titled or (is_first and "time" not in table.kinds)) and not (step_s and is_repeated)
 
 
 def _stated_lengths(
@@ -120,6 +149,8 @@ def _first_time(table: Columns, timed: list[int], numbered_dates: list[int]) -> 
 
 def _form(sample: list[Any]) -> str:
     """A workbook holds a date as its midnight."""
+    if digits := _IN_DIGITS.fullmatch(str(sample[0]).removesuffix(".0")):
+        return "date" if len(digits[0]) == _DATE_DIGITS else "stamp"
     forms = [time_form(str(cell).removesuffix(" 00:00:00")) for cell in sample]
     return "stamp" if "stamp" in forms else next(filter(None, forms), "clock")
 
@@ -142,7 +173,8 @@ def _stamped(table: Columns, chosen: list[int], key: str, options: Any) -> Clock
 
 def _stamps(table: Columns, chosen: list[int], key: str) -> Iterable[pa.Array]:
     if len(chosen) == 1:
-        return table.texts(chosen[0])
+        is_digits = _IN_DIGITS.fullmatch(str(table.sample[chosen[0]][0]).removesuffix(".0"))
+        return map(_parted, table.texts(chosen[0])) if is_digits else table.texts(chosen[0])
     dates, clocks, *more = sorted(chosen, key=lambda j: not _holds_dates(table, j))
     if more or not _holds_dates(table, dates) or _form(table.sample[clocks]) != "clock":
         raise InputError(
@@ -156,6 +188,12 @@ def _stamps(table: Columns, chosen: list[int], key: str) -> Iterable[pa.Array]:
     ):  # 10:00-10:15, and no offset from UTC
         times = (pc.replace_substring_regex(cells, _SPAN, r"\1 - \2") for cells in times)
     return map(_joined, table.texts(dates), times)
+
+
+def _parted(cells: pa.Array) -> pa.Array:
+    """202406211200 as 20240621 120000."""
+    digits = pc.utf8_rpad(pc.replace_substring_regex(cells, r"\.0$", ""), _STAMP_DIGITS, "0")
+    return pc.utf8_replace_slice(digits, _DATE_DIGITS, _DATE_DIGITS, " ")
 
 
 def _holds_dates(table: Columns, j: int) -> bool:
@@ -236,6 +274,8 @@ def _counted(table: Columns, j: int, key: str, options: Any) -> Clock | None:
     unit = options.time_unit or _time_unit(plain(table.titles[j]))
     if unit is None and options.step_s:
         return None
+    if unit is None and values.min() > 5e11:  # Unix time in milliseconds
+        values /= 1000
     if unit in (None, "s") and values.min() > 5e8 and values.max() < 5e9:
         return Clock(values, pd.Timestamp(0), np.zeros(len(values), np.int16), dt.UTC)
     if unit is None:

@@ -20,18 +20,28 @@ from grid.profiles.clock import Clock, Times
 from grid.units import DAY_S, HOUR_S, MINUTE_S
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_ZONE_HOURS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
+    **{"MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "CST": -6},
+    **{"CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+_WIDE_MARKS = str.maketrans({"–": " - ", "年": "---", "月": "---", "日": "   "})
 _STAMP = re.compile(
     r"""
     \ *(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ +)?
-    (?: (?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})(?![\d:])
-      | (?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T: ]) )?
+    (?: (?P<a>\d{1,4}|[a-z]{3,9})(?:[-/. ]+|(?<=\d)(?=[a-z]))
+        (?P<b>\d{1,2}|[a-z]{3,9})(?:[-/., ]+|(?<=[a-z]))
+        (?P<c>\d{4}|\d{1,3}(?![\d:]))(?:\ ?-(?=\ ?\d\d?[-:.h]))?
+      | (?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[-T: _])-? )?
     [T:, _]*
     (?: (?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<fraction>\d{1,9})\d*)?)?
-      | (?<=[T: ])(?P<hh>\d\d)(?P<mm>\d\d)(?P<ss>\d\d)? )?
-    \ *(?P<half>[ap]\.?m\.?)?
-    \ *(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<zh>\d\d??)(?::?(?P<zm>\d\d))?)?
+      | (?<=[-T: _])(?P<hh>\d\d|\d(?=[.h]))(?P<mark>[.h]?|-(?=\d\d-))
+        (?P<mm>\d\d)(?:(?P=mark)(?P<ss>\d\d))? )?
+    \ *(?P<half>[ap]\.?m\.?|uhr)?
+    \ *(?P<zone> \(?(?P<named>ZONES)\)?
+      | (?:UTC|GMT)?(?P<sign>[-+])(?P<zh>\d\d??)(?::?(?P<zm>\d\d))?(?:\[[\w/]+\]|\ [a-z]{3,4})? )?
     (?P<until>(?:\ +-\ +|/)\d[-+\d:./ TZ]*:\d\d[.\dZ]*(?:\ *[ap]m)?)?\ *
-    """,
+    """.replace("ZONES", "|".join(_ZONE_HOURS)),
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
 _AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
@@ -52,7 +62,7 @@ class _Date(NamedTuple):
 def _match(shape: bytes) -> re.Match[str] | None:
     """Spans count bytes, so that a wide space or dash gives way to as many plain characters."""
     text = re.sub(r"\s", lambda space: " " * len(space[0].encode()), shape.decode())
-    match = _STAMP.fullmatch(text.replace("–", " - "))
+    match = _STAMP.fullmatch(text.translate(_WIDE_MARKS))
     if not match or not (match["a"] or match["year"] or match["h"]):
         return None
     words = [part for part in (match["a"], match["b"]) if part and part.isalpha()]
@@ -188,7 +198,7 @@ class _Fields:
         hour = self.number("h", "hh")
         minute = self.number("m", "mm")
         second = self.number("s", "ss")
-        if half := self._match["half"]:
+        if (half := self._match["half"]) and half.lower() != "uhr":
             hour = hour % 12 + (12 if half[0] in "pP" else 0)
         fraction = self.number("fraction") / 10 ** len(self._match["fraction"] or "")
         total = hour * HOUR_S + minute * MINUTE_S + second + fraction
@@ -196,6 +206,8 @@ class _Fields:
         return np.where(is_valid & (self.number("zh") < 24), total, np.nan)
 
     def offset_min(self) -> Any:
+        if named := self._match["named"]:
+            return 60 * _ZONE_HOURS[named.upper()]
         minutes = self.number("zh") * 60 + self.number("zm")
         return -minutes if self._match["sign"] == "-" else minutes
 

@@ -17,6 +17,9 @@ from grid.units import HOUR_S
 
 FULL_SUN_MW_PER_M2 = 1e-3
 """The 1000 W/m² at which panels are rated."""
+SYMBOLS = {"pv": "W", "load": "W", "load_q": "var"}
+"""Of the power in each kind of profile."""
+_QUANTITIES = {"W": "active", "var": "reactive"}
 _MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNIT = re.compile(
     r"""
@@ -40,8 +43,8 @@ _BETWEEN_WORDS = re.compile(
 )
 """In a title without spaces, such as RoofProductionKwh. kW and mW stay whole."""
 _UNIT_COLUMN = re.compile("units?|uom|unit_of_measure(ment)?|einheit|unidade?|unité")
-_LARGEST_FACTOR = {"pv": 2.0, "load": 10.0}
-_MULTIPLIED = {"pv": "each inverter's p_mw", "load": "each load's power"}
+_LARGEST_FACTOR = {"pv": 2.0, "load": 10.0, "load_q": 10.0}
+_MULTIPLIED = {"pv": "each inverter's p_mw", "load": "each load's power", "load_q": "each load's Q"}
 _NIGHT_OFFSET = 0.05
 
 
@@ -52,8 +55,8 @@ class Unit:
     """One of it, in MW or MWh."""
     is_energy: bool = False
     per_area: bool = False
-    is_active: bool = True
-    """Not so for kvar and kVA."""
+    symbol: str = "W"
+    """Or "var", or "VA"."""
 
     def mw(self, interval_s: float) -> float:
         return self.mega * (HOUR_S / interval_s if self.is_energy else 1.0)
@@ -74,15 +77,16 @@ def parse_unit(text: str, is_expected: bool = False) -> Unit | None:
     if not found or (found[-1]["per_rating"] and not found[-1]["hour"]):
         return None
     match = found[-1]
+    other = (match["other"] or "").lower()
     mega = 1e-9 if re.match("mW", match["unit"]) else _MEGA[match["prefix"][:1].lower()]
     if match["per_rating"]:
         mega *= _MEGA["k"] / _MEGA[match["of"].lower()]
     return Unit(
         match["unit"],
         mega / HOUR_S if match["joule"] else mega,
-        is_energy=bool(match["hour"] or match["joule"]),
+        is_energy=bool(match["hour"] or match["joule"] or other.endswith("h")),
         per_area=bool(match["area"] or match["per_rating"]),  # kWh/kWp counts as kWh/m² does
-        is_active=not match["other"],
+        symbol="var" if "r" in other else "VA" if other else "W",
     )
 
 
@@ -95,16 +99,18 @@ def titled_unit(
     for j in columns:
         title = "" if table.titles[j] in elements else table.titles[j]
         unit = parse_unit(title, is_expected) or parse_unit(unit_in_legend(title, table.remarks))
+        over = (part for part in table.described(j)[1:] if part not in elements)
+        unit = unit or next(filter(None, map(parse_unit, over)), None)
         texts = []
         if unit is None and beside:
             nearest = min(beside, key=lambda other: abs(other - j - 0.1))
-            texts = [text for block in table.texts(nearest) for text in block.unique().to_pylist()]
+            texts = table.distinct(nearest)
         for each in [parse_unit(text) for text in texts if text] or [unit]:
             found.setdefault(each, f"{each.text if each else 'none'} for {table.label(j)}")
     if len(units := [unit for unit in found if unit]) > 1:
         raise InputError(
-            f"{table.name} mixes units: {listing(found.values())}. Bring them to one, with one "
-            f"row for each time, or choose in {key}.column."
+            f"{table.name} mixes units: {listing(found.values())}. Bring them to one, or choose "
+            f"in {key}.column or {key}.where."
         )
     if units and None in found:
         table.notes.append(
@@ -178,14 +184,20 @@ def _settle(
 ) -> Unit | None:
     """The unit of the numbers times the scale, or None for factors."""
     keyed, key, scale = keyed_unit(options), values.key, options.scale
+    if keyed and keyed.symbol != SYMBOLS[kind]:
+        symbol = SYMBOLS[kind].lower()
+        raise InputError(
+            f'{key}.unit: "{options.unit}" is no unit of {_QUANTITIES[SYMBOLS[kind]]} power. Use '
+            f'"k{symbol}", "m{symbol}" or "k{symbol}h". A load\'s Q goes under profiles.load_q.'
+        )
     if keyed is None and scale not in (None, -1):
         return None
     title = values.table.titles[values.columns[0]]
     if titled is None:
         if not (options.unit or scale) and re.search(r"\d [km]?wh?\b", title, re.I):
-            raise InputError(f"{values.title()} may be titled as a power. {_remedy(key)}")
+            raise InputError(f"{values.title()} may be titled as a power. {_remedy(key, kind)}")
         return keyed
-    is_ours = titled.is_active and not (titled.per_area and (keyed or kind == "load"))
+    is_ours = titled.symbol == SYMBOLS[kind] and not (titled.per_area and (keyed or kind != "pv"))
     if options.unit is None and is_ours:
         # A legend outlives the division of its column by 1000.
         is_small = np.nanmax(np.abs(values.numbers)) <= _LARGEST_FACTOR[kind]
@@ -206,10 +218,12 @@ def _settle(
         if scale is not None and _converts(abs(scale), conversion, is_exact=agrees):
             return keyed
     own = plain(titled.text)
-    if not is_ours or not re.fullmatch("[km]?wh?", own):
+    if not is_ours or not re.fullmatch("[km]?(w|var)h?", own):
         remedy = f"Remove {key}.unit." if is_ours else f"Set {key}.scale to turn it into that."
     else:
         remedy = f'Set {key}.unit = "{own}"; any {key}.scale then multiplies the power.'
+    if titled.symbol == "var" and kind == "load":
+        remedy = "A load's Q goes under profiles.load_q."
     wanted = f'{key}.unit = "{options.unit}"' if options.unit else "a factor"
     raise InputError(f"{values.title()} is in {titled.text}, which contradicts {wanted}. {remedy}")
 
@@ -224,11 +238,12 @@ def _converts(scale: float, conversion: float, is_exact: bool) -> bool:
     return abs(math.log(scale / conversion)) < abs(math.log(scale))
 
 
-def _remedy(key: str) -> str:
+def _remedy(key: str, kind: str) -> str:
+    w = SYMBOLS[kind].lower()
     return (
         f'Set {key}.scale (0.001 for W/m², 0.01 for per cent, "peak" to divide by the largest '
-        f'value), or {key}.unit = "w", "kw" or "mw" if they are each element\'s power ("wh", '
-        '"kwh" or "mwh" if its energy in each interval).'
+        f'value), or {key}.unit = "{w}", "k{w}" or "m{w}" if they are each element\'s power '
+        f'("{w}h", "k{w}h" or "m{w}h" if its energy in each interval).'
     )
 
 
@@ -238,7 +253,7 @@ def _check_range(values: Values, in_mw: bool, kind: str, is_scaled: bool) -> Non
     if not in_mw and top > _LARGEST_FACTOR[kind] and (kind == "pv" or not is_scaled):
         raise InputError(
             f"{values.cell(numbers == top)} gives a factor of {top:g}. A profile holds factors "
-            f"near 0 to 1, and these look like watts or per cent. {_remedy(key)}"
+            f"near 0 to 1, and these look like watts or per cent. {_remedy(key, kind)}"
         )
     if kind == "pv":
         floor = -_NIGHT_OFFSET * (max(top, -bottom) if in_mw else 1)

@@ -1,5 +1,7 @@
 """The numbers that a profile follows, which remember where they stood."""
 
+from typing import Any
+
 import numpy as np
 
 from grid.errors import InputError, listing
@@ -15,11 +17,12 @@ class Values:
     def __init__(self, table: Columns, columns: list[int], key: str) -> None:
         self.table, self.columns, self.key = table, columns, key
         self.numbers = table.matrix(columns)
-        self._rows = range(len(self.numbers))
+        self._rows: Any = range(len(self.numbers))
         self.refuse_empty()
 
-    def keep(self, rows: slice) -> None:
-        self.numbers, self._rows = self.numbers[rows], self._rows[rows]
+    def keep(self, rows: slice | np.ndarray) -> None:
+        held = self._rows if isinstance(rows, slice) else np.asarray(self._rows)
+        self.numbers, self._rows = self.numbers[rows], held[rows]
 
     def of_rows(self, by_table_row: np.ndarray) -> np.ndarray:
         return by_table_row[np.asarray(self._rows)]
@@ -29,7 +32,7 @@ class Values:
         self.refuse_empty()
 
     def place(self, row: int) -> str:
-        return self.table.place(self._rows[row])
+        return self.table.place(int(self._rows[row]))
 
     def title(self, k: int = 0) -> str:
         return f"{self.table.name}: {self.table.label(self.columns[k])}"
@@ -42,7 +45,7 @@ class Values:
     def cell(self, mask: np.ndarray) -> str:
         """The first that is marked, as it was written."""
         row, k = map(int, np.unravel_index(mask.argmax(), mask.shape))
-        (written,) = self.table.cells(self.columns[k], [self._rows[row]])
+        (written,) = self.table.cells(self.columns[k], [int(self._rows[row])])
         return f"{self.place(row)}: {written} under {self.table.label(self.columns[k])}"
 
     def refuse_empty(self) -> None:

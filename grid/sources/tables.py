@@ -119,7 +119,7 @@ def read_tables(
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    return Net(path.name, builder.net, notes, builder.labels, builder.has_lengths)
+    return Net(path.name, builder.net, notes, builder.labels, builder.has_lengths, is_own=False)
 
 
 def _open(

@@ -425,6 +425,100 @@ def test_other_layouts_are_named_as_the_cause(read, text, layout, keys):
     assert layout in refusal(read, text, **keys)
 
 
+SPELLINGS = [
+    "2024-06-21-{}:15:00",
+    "2024-06-21 - {}:15",
+    "2024-06-21-{}.15.00",
+    "2024-06-21_{}-15-00",
+    "21.06.2024 {}.15",
+    "21.06.2024 {}:15 Uhr",
+    "21/06/2024 {}h15",
+    "21JUN2024:{}:15:00",
+    "21/Jun/2024:{}:15:00",
+    "2024年6月21日 {}:15",
+    "20240621{}15",
+    "20240621{}1500",
+    "20240621_{}15",
+    "20240621,{}:15",
+]
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_stamps_in_other_spellings(read, spelling):
+    title = "Day,Clock" if "," in spelling else "When"
+    profile = read(f"{title},kW\n" + lines(spelling + ",1", HOURS)).profile
+    assert profile.origin == pd.Timestamp("2024-06-21 10:15")
+    close(profile.time_s, [0, 3600, 7200], 0)
+
+
+@pytest.mark.parametrize("zone", ["CEST", "(CEST)", "+02:00[Europe/Berlin]", "+0200 CEST"])
+def test_zones_by_name(read, zone):
+    profile = read("When,kW\n" + lines(f"2024-06-21 {{}}:15 {zone},1", HOURS)).profile
+    assert profile.origin == pd.Timestamp("2024-06-21 08:15")
+
+
+def test_the_repeated_hour_in_any_order_and_at_any_step(read):
+    stamps = pd.date_range("2024-10-27 01:50", periods=40, freq="5min", tz="Europe/Berlin")
+    rows = [f"{stamp:%Y-%m-%d %H:%M},{k}" for k, stamp in enumerate(stamps)]
+    by_clock = sorted(rows, key=lambda row: row[:16])
+    for order in (rows, rows[::-1], by_clock, by_clock[::-1]):
+        profile = read("\n".join(["time,kW", *order]), timezone="Europe/Berlin").profile
+        close(profile.time_s, 300 * np.arange(40), 0)
+        close(1e3 * profile.values[:, 0], np.arange(40), 1e-12)
+
+
+def test_rows_out_of_order_are_sorted_and_repeats_are_named(read):
+    title, *rows = series("kW", range(72), "h").splitlines()
+    profile = read("\n".join([title, *np.random.default_rng(0).permutation(rows)])).profile
+    close(1e3 * profile.values[:, 0], np.arange(72), 1e-12)
+    said = refusal(read, "\n".join([title, *rows, rows[3]]), timezone="Europe/Berlin")
+    assert said == "a.csv, line 74 has the same time as a.csv, line 5. Remove the repeats."
+
+
+LONG_TABLE = "Meter,Register,time,Value,Unit\n" + "".join(
+    f"{meter},{register},2024-06-21 {hour}:00,{value},{unit}\n"
+    for hour in HOURS
+    for meter, size in (("007", 1), ("008", 2))
+    for register, value, unit in (("1.8.0", 900 + size * hour, "kWh"), ("P", 300 * size, "W"))
+)
+
+
+@pytest.mark.parametrize(
+    ("where", "kw"),
+    [({"meter": 8, "Register": "1.8.0"}, [2, 2]), ({"1": "007", "register": "p"}, [0.3] * 3)],
+)
+def test_a_key_picks_one_meter_and_register(read, where, kw):
+    close(1e3 * read(LONG_TABLE, where=where).profile.values[:, 0], kw, 1e-12)
+
+
+def test_the_key_is_offered_and_checked(read):
+    assert 'where = { "Register" = "1.8.0" }' in refusal(read, LONG_TABLE, where={"Meter": 7})
+    assert 'has no row with "9"' in refusal(read, LONG_TABLE, where={"Meter": 9})
+
+
+@pytest.mark.parametrize("stamp", ["21 juin 2024 à {}:00", "{}"])
+def test_meters_are_never_laid_end_to_end(read, stamp):
+    text = "Meter,{},kW\n".format("Début" if "à" in stamp else "time")
+    text += lines("{}," + stamp + ",1", "aaabbb", HOURS * 2)
+    assert 'where = { "Meter" = "a" }' in refusal(read, text, step_s=3600)
+    assert len(read(text, step_s=3600, where={"Meter": "b"}).profile.values) == 3
+
+
+def test_titles_in_several_rows(read):
+    columns = pd.MultiIndex.from_product([["roof", "barn"], ["P (kW)", "U (V)"]])
+    stamps = pd.date_range("2024-06-21", periods=3, freq="h", name="time")
+    frame = pd.DataFrame([[1.0, 230, 2, 231]] * 3, stamps, columns)
+    merged = frame.to_csv().replace("roof,roof,barn,barn", "roof,,barn,")
+    for text in (frame.to_csv(), frame.rename_axis(None).to_csv(), merged):
+        close(read(text, column="barn P (kW)").profile.values, 0.002, 1e-15)
+    powers = frame.xs("P (kW)", axis=1, level=1, drop_level=False)
+    for each in (powers, powers.swaplevel(axis=1)):
+        given = read_profile(Profile(data=each), "pv", ["roof", "barn"])
+        for profile, *_ in (read(each.to_csv()), given):
+            assert profile.columns == ["roof", "barn"]
+            close(profile.values[0], [0.001, 0.002], 1e-15)
+
+
 @pytest.mark.parametrize(("delimiter", "cell"), [("\t", "1.500"), (",", "1.500"), (";", "1,500")])
 def test_thousands_among_whole_numbers_stop(read, monkeypatch, delimiter, cell):
     for name, size in {"END_CHARACTERS": 0, "END_LINES": 2, "SPREAD_LINES": 1}.items():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -194,3 +195,70 @@ def test_profiles_meet_by_date_or_are_aligned(file):
 def test_a_profile_scaled_twice_is_warned_of(file):
     summary = cosim.run(scenario(file(CLEAN, scale=0.001))).summary
     assert "more than 0.05 % of its rating" in summary["warnings"][0]
+
+
+@pytest.fixture
+def net():
+    """Its indices are not its rows' positions."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, buses[:2], buses[1:], 4, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [1, 2], 1.0, [0.4, 0.0], index=[7, 3])
+    pp.create_sgens(net, [1, 2], 0.5, sn_mva=2, index=[1, 0])
+    return net
+
+
+def with_profiles(net, **profiles):
+    run = {"engine": "direct", "step_s": 900}
+    return {"grid": {"source": net}, "control": {"agent": "none"}, "run": run, "profiles": profiles}
+
+
+def test_p_and_q_by_index_are_what_pandapower_makes_of_them(net, tmp_path):
+    rng = np.random.default_rng(0)
+    p, q, sun = (
+        pd.DataFrame(rng.uniform(size=(3, 2)), columns=c) for c in ([3, 7], [7, 3], [0, 1])
+    )
+    q -= 0.5
+    p.to_csv(tmp_path / "p.csv")
+    sun.to_csv(tmp_path / "sun.csv", index=False)
+    tables = with_profiles(
+        net,
+        load={"file": tmp_path / "p.csv", "unit": "mw", "step_s": 900},
+        load_q={"data": q, "unit": "mvar", "step_s": 900},
+        pv={"file": tmp_path / "sun.csv", "unit": "mw", "step_s": 900},
+    )
+    result = cosim.run(tables, out=tmp_path / "out")
+    close(cosim.run(tmp_path / "out").bus_v_pu, result.bus_v_pu, 1e-12)
+    for k in range(3):
+        net.load["p_mw"], net.load["q_mvar"], net.sgen["p_mw"] = p.loc[k], q.loc[k], sun.loc[k]
+        pp.runpp(net, numba=False, tolerance_mva=1e-10)
+        close(result.bus_v_pu.iloc[k], net.res_bus.vm_pu, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "q_mvar"),
+    [
+        ({"x": [2.0]}, {}, [0.8, 0]),
+        ({"Q (kvarh)": [50]}, {}, [0.2, 0.2]),
+        ({3: [-0.3]}, {"columns": "index", "unit": "mvar"}, [0.4, -0.3]),
+    ],
+)
+def test_a_q_profile_leaves_p_be(net, data, keys, q_mvar):
+    result = cosim.run(with_profiles(net, load_q={"data": data, "step_s": 900, **keys}))
+    net.load["q_mvar"] = q_mvar
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    close(result.bus_v_pu.iloc[0], net.res_bus.vm_pu, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "keys", "message"),
+    [
+        ("load", {3: [1], 4: [1]}, {}, '"4" is not the index of an element; those are 7, 3'),
+        ("load", {"Q (kvar)": [1]}, {}, "profiles.load_q"),
+        ("load_q", {"P (kW)": [1]}, {}, "contradicts"),
+        ("load_q", {"x": [1]}, {"unit": "mw"}, "no unit of reactive power"),
+    ],
+)
+def test_a_wrong_index_or_power_is_refused(net, kind, data, keys, message):
+    assert message in problems(with_profiles(net, **{kind: {"data": data, "step_s": 900, **keys}}))

@@ -49,6 +49,8 @@ class Elements:
                 found.append(_generator(row, name, bus, terminals, _q_limits(self._net, row)))
             else:
                 found.append(Element(name, bus, terminals, bool(row.in_service)))
+            if table in ("load", "sgen") and self._source.is_own:
+                found[-1].index = int(row.Index)
         return found
 
     def _terminals(self, bus: int, powers: list[complex], is_delta: bool) -> list[Terminal]:

@@ -46,6 +46,8 @@ class Net:
     labels: list[Label] = field(default_factory=list)
     has_lengths: bool = True
     controllers: list[SavedController] = field(default_factory=list)
+    is_own: bool = True
+    """Whether the user knows it as pandapower's, and so knows its indices."""
 
     def __post_init__(self) -> None:
         self.labels = self.labels or self.net.bus.index.tolist()
