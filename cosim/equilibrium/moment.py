@@ -52,7 +52,10 @@ class Moment:
 
     def rest_controls(self, q: np.ndarray) -> None:
         if self.regulation:
-            time_s, readings = self.study.clock_s(self.tick), self.study.new_readings(1)
+            time_s, readings = (
+                self.study.clock_s(self.tick),
+                self.study.new_readings(1, loading=False),
+            )
             self.regulation.come_to_rest(time_s, self.powers(q), readings)
 
     def laws(self, each: list[Law], able: np.ndarray | bool = False) -> Laws:
@@ -63,8 +66,8 @@ class Moment:
         own = q if np.iscomplexobj(q) else self.p_mw + 1j * q
         return self._terminals.with_inverters(self._s, own)
 
-    def readings(self, q: np.ndarray) -> Readings:
-        readings = self.study.new_readings(1)
+    def readings(self, q: np.ndarray, loading: bool = False) -> Readings:
+        readings = self.study.new_readings(1, loading)
         self.flow.solve(0, 1, self.powers(q), readings)
         return readings
 

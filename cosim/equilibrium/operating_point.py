@@ -39,14 +39,16 @@ class OperatingPoint:
             moment.move_to(bare_positions)
         moment.rest_controls(zero)
         self.bare_positions = moment.positions
-        self.service_v_uncontrolled = moment.service_v(zero)
-        self.v_uncontrolled = moment.voltage(zero)
+        self.bare_readings = moment.readings(zero, loading=True)
+        self.service_v_uncontrolled = moment.study.service_v(self.bare_readings)[0]
+        self.v_uncontrolled = self.bare_readings.inverter_v[0]
         if positions is not None:
             moment.move_to(positions)
         self.rest = rest_together(self.laws.integrating_from(self.before), moment)
         self.powers, self.positions = self.rest.powers, moment.positions
         self.q = self.powers.imag
         self.laws = self.laws.integrating_from(self.q)
-        self.service_v = moment.service_v(self.powers)
-        self.v = moment.voltage(self.powers)
+        self.readings = moment.readings(self.powers, loading=True)
+        self.service_v = moment.study.service_v(self.readings)[0]
+        self.v = self.readings.inverter_v[0]
         self.is_known = not (self.laws.follow(Rule.UNKNOWN) & self.laws.can_act).any()

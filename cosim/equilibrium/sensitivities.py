@@ -33,7 +33,7 @@ class Tangent:
 
     def _differences(self, moment: Moment, unit: complex) -> Readings:
         idle = moment.p_mw + 0j
-        before, after = moment.readings(idle), moment.study.new_readings(len(idle))
+        before, after = moment.readings(idle), moment.study.new_readings(len(idle), loading=False)
         for k, s_mva in enumerate(self.s_mva):
             nudged = idle.copy()
             nudged[k] += unit * NUDGE * s_mva

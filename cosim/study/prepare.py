@@ -80,10 +80,10 @@ class Study:
         """The voltages that the limits apply to, a row for each reading."""
         return readings.gauge_v[:, : len(self.feeder.buses.service)]
 
-    def new_readings(self, rows: int) -> Readings:
-        return Readings.empty(
-            rows, len(self.feeder.buses.gauges), len(self.inverters), len(self.feeder.controls)
-        )
+    def new_readings(self, rows: int, loading: bool = True) -> Readings:
+        feeder = self.feeder
+        counts = len(feeder.buses.gauges), len(self.inverters), len(feeder.controls)
+        return Readings.empty(rows, *counts, len(feeder.rated) if loading else 0)
 
 
 def prepare(
@@ -187,6 +187,15 @@ def _no_inverter(scenario: Scenario, feeder: Feeder) -> InputError:
     )
 
 
+def _unrated(feeder: Feeder) -> list[str]:
+    names = [own.name for own in feeder.ratings if not own.ends]
+    note = (
+        f"{len(names):,} of the {len(feeder.ratings):,} lines and transformers have no rating in "
+        f"{feeder.name}, so their loading is not judged: {listing(names, 3)}."
+    )
+    return [note] if names else []
+
+
 def _are_regulated(stages: list[Stage]) -> bool:
     controls = stages[0].feeder.controls
     return any(
@@ -209,6 +218,7 @@ def _feeder(scenario: Scenario, findings: Findings) -> Feeder | None:
         feeder = load_feeder(grid.source, grid.options, phases, **for_tables)
         findings.notes += feeder.notes
         findings.warnings += feeder.warnings
+        findings.notes += _unrated(feeder)
         topology, buses = network_of(feeder).topology, feeder.buses
         dead = [
             gauge

@@ -167,9 +167,7 @@ def run_ticks(
         if not at["is_new"]:
             for k in range(values.shape[1]):
                 values[row, k] = values[row - 1, k]
-        elif solve(system, fleet.s_mva, 0):
-            read(system, meters, fleet.s_mva, values[row])
-        else:
+        elif not (solve(system, fleet.s_mva, 0) and read(system, meters, fleet.s_mva, values[row])):
             return UNSOLVED
         if look(bank, system.v, at["first_s"] + at["tick"] * at["step_s"]):
             return DUE

@@ -57,7 +57,9 @@ class Plant:
         longest = study.steps if sink else None  # a user's World may go on beyond the scenario
         self.controlled = ClosedLoop(study, first, 0, longest)
         self.uncontrolled = ClosedLoop(study, first, 0, 1)
-        width = len(study.feeder.buses.gauges) + len(study.timeline.terminals)
+        width = (
+            len(study.feeder.buses.gauges) + len(study.timeline.terminals) + len(study.feeder.rated)
+        )
         self._rows = min(
             max(BLOCK_VALUES // (width + 8 * len(study.inverters)), FEWEST_ROWS), MOST_ROWS
         )

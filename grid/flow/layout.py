@@ -7,7 +7,7 @@ import numpy as np
 from grid.flow import blocks, kernel
 from grid.flow.currents import law_table
 from grid.flow.ordering import order_of
-from grid.flow.readings import GAUGE, Meters
+from grid.flow.readings import GAUGE, TERM, Meters
 from grid.model.elements import GROUND
 from grid.model.network import KEPT, Network
 from grid.model.terminals import Terminals
@@ -39,7 +39,7 @@ class Layout:
         rows, columns = self.place[topology.rows], self.place[topology.columns]
         self._entries["row"], self._entries["column"] = rows, columns
         self._entries["slot"] = self._slots(rows, columns)
-        self._meters, self._loss_sign = self._lay_out_meters()
+        self._lay_out_meters()
 
     def _slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return blocks.slots(*self._pattern, rows, columns)
@@ -57,7 +57,7 @@ class Layout:
         ]
         return table, law_table(list(numbers))
 
-    def _lay_out_meters(self) -> tuple[Meters, np.ndarray]:
+    def _lay_out_meters(self) -> None:
         topology, place = self.topology, self.place_of_point
         buses, branches = topology.feeder.buses, topology.feeder.branches
         _, start, end, rated_pu = buses.gauge_columns
@@ -66,13 +66,30 @@ class Layout:
         gauges["per_rated"] = np.where(topology.has_supply(start, end), 1 / rated_pu, np.nan)
         triples = buses.triples[topology.supplied[buses.triples].all(axis=1)]
         is_fed = np.zeros(topology.size + 1, bool)
-        for source in filter(None, (device.source for device in topology.sources)):
+        sources = [device.source for device in topology.sources if device.source]
+        for source in sources:
             is_fed[place[source.points]] = True
         is_fed[GROUND] = False
-        is_lossy = branches.is_lossy[branches.branch[topology.entries]]
-        sign = is_lossy - 1.0 * ~is_fed[self._entries["row"]]
-        first = self.terminals.first_of_inverter
-        return Meters(gauges, first, place[triples], is_fed, self._entries[sign != 0]), sign
+        branch, leaves = branches.branch[topology.entries], is_fed[self._entries["row"]]
+        self._loss_sign = branches.is_lossy[branch] - 1.0 * ~leaves
+        self._is_outgoing = leaves & ~np.isin(branch, [source.branch for source in sources])
+
+        currents = topology.feeder.rated_currents
+        terms = np.zeros(len(currents.entries), TERM)
+        terms["column"] = place[branches.column[currents.entries]]
+        self._term_percent = currents.percent * topology.is_live[branches.branch[currents.entries]]
+        self._meters = Meters(
+            gauges=gauges,
+            service_count=len(buses.service),
+            first_of_inverter=self.terminals.first_of_inverter,
+            triples=place[triples],
+            is_fed=is_fed,
+            counted=self._entries[self._loss_sign != 0],
+            outgoing=self._entries[self._is_outgoing],
+            first_current=currents.first_current.astype(np.uint32),
+            first_term=currents.first_term.astype(np.uint32),
+            terms=terms,
+        )
 
     def new_system(self) -> kernel.System:
         """Its admittances and sources are still to be given, with `load`."""
@@ -111,9 +128,16 @@ class Layout:
             holders["stiffness"] = (
                 kernel.STIFFNESS * own[system.terminals["start"][holders["terminal"]]]
             )
-        counted = self._meters.counted.copy()
+        meters = self._meters
+        counted, outgoing, terms = (
+            meters.counted.copy(),
+            meters.outgoing.copy(),
+            meters.terms.copy(),
+        )
         counted["y"] = (network.y * self._loss_sign)[self._loss_sign != 0]
-        return self._meters._replace(counted=counted)
+        outgoing["y"] = network.y[self._is_outgoing]
+        terms["y"] = network.every_y[network.feeder.rated_currents.entries] * self._term_percent
+        return meters._replace(counted=counted, outgoing=outgoing, terms=terms)
 
 
 def supplied_inverters(topology: Topology, terminals: Terminals) -> np.ndarray:

@@ -54,10 +54,16 @@ class LinearModel:
     def solve(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Voltages, and the losses Σ r |S|² that the model's flows would cause, for rows of S."""
         free = self._free
-        rise = self._lu.solve(s[:, :free].conj().T).T
+        rise = self.phasor_rise(s)[:, :free]
         vm = np.tile(self._v0, (len(s), 1))
         vm[:, :free] += rise.real
         return vm, (s[:, :free] * rise).real.sum(axis=1)
+
+    def phasor_rise(self, s: np.ndarray) -> np.ndarray:
+        """For rows of S, by node. Across a branch, it is the impedance times the current."""
+        rise = np.zeros(s.shape, complex)
+        rise[:, : self._free] = self._lu.solve(s[:, : self._free].conj().T).T
+        return rise
 
     def reach(self, weights: np.ndarray) -> np.ndarray:
         """(R + jX) times a vector over the nodes."""
@@ -120,7 +126,7 @@ def linear_model(network: Network) -> LinearModel:
 
 
 class LinearFlow:
-    """The paper's v = v₀ + R p + X q, tick after tick."""
+    """The paper's v = v₀ + R p + X q, tick after tick. Its flows are lossless, at 1 p.u."""
 
     def __init__(self, network: Network, terminals: Terminals) -> None:
         self._terminals = terminals
@@ -136,12 +142,31 @@ class LinearFlow:
         self._buses = topology.node_of_point[: len(network.feeder.labels)]
         self._inverters = nodes[self._terminals.of_inverters]
 
+        self._is_supplied = np.arange(topology.size + 1) < topology.size
+        self._lay_out_currents(network)
+
+    def _lay_out_currents(self, network: Network) -> None:
+        """A balanced branch has two terms for each end, which lead to its two nodes."""
+        topology, branches = network.topology, network.feeder.branches
+        self._first_current, _, entries, percent = network.feeder.rated_currents
+        self._ends = topology.node_of_point[branches.column[entries]].reshape(-1, 2).T
+        branch = branches.branch[entries[::2]]
+        is_live = topology.is_live[branch]
+        self._percent = np.where(is_live, percent[::2] / np.abs(branches.series_z[branch]), 0)
+
     def by_node(self, s_mva: np.ndarray) -> np.ndarray:
         return np.asarray(s_mva @ self._gather)
 
     def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
         rows = readings[start:stop]
-        v, rows.losses_mw[:] = self._model.solve(self.by_node(s_mva[start:stop]))
+        s = self.by_node(s_mva[start:stop])
+        v, rows.losses_mw[:] = self._model.solve(s)
+        given = -s @ self._is_supplied
+        rows.substation_mw[:], rows.substation_mvar[:] = given.real, given.imag
+        if rows.loading_percent.size:
+            start_rise, end_rise = self._model.phasor_rise(s).T[self._ends]
+            by_end = np.abs(start_rise - end_rise).T * self._percent
+            rows.loading_percent[:] = np.maximum.reduceat(by_end, self._first_current[:-1], axis=1)
         rows.gauge_v[:], rows.inverter_v[:] = v[:, self._buses], v[:, self._inverters]
         rows.unbalance[:] = 0
         if np.nanmin(v) <= 0:

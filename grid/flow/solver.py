@@ -89,11 +89,11 @@ class AcFlow:
                 if start == stop:
                     return
             self._is_warm = False
-            if not self._reason and self._solve_cold(s_mva[start]):
-                read(self.system, self.meters, s_mva[start], readings.values[start])
-            else:
+            row = readings.values[start]
+            if self._reason or not self._solve_cold(s_mva[start], row):
                 losses_mw = self._solve_by_reference(s_mva[start])
-                read(self.system, self.meters, s_mva[start], readings.values[start])
+                if not read(self.system, self.meters, s_mva[start], row):
+                    raise PowerFlowError
                 readings.losses_mw[start] = losses_mw
             self._is_warm = True
             start += 1
@@ -124,14 +124,19 @@ class AcFlow:
         v[:free] = spsolve(links[:free, :free], -links[:free, free:] @ v[free:-1])
         return np.exp(1j * np.angle(v))[topology.node_of_point]
 
-    def _solve_cold(self, s_mva: np.ndarray) -> bool:
+    def _solve_cold(self, s_mva: np.ndarray, row: np.ndarray) -> bool:
+        """Also fills a row of readings."""
         snapshot, system = self.network.feeder.snapshot, self.system
+
+        def solves(patience: int) -> bool:
+            return kernel.solve(system, s_mva, patience) and read(system, self.meters, s_mva, row)
+
         if snapshot is not None:  # OpenDSS's own iteration, so that we pick the solution it does
             self._take_as_impedances(s_mva)
             self._put_voltages(np.where(snapshot == 0, self.v[:-1], snapshot))
-        if snapshot is None or not kernel.solve(system, s_mva, COLD_ITERATIONS):
+        if snapshot is None or not solves(COLD_ITERATIONS):
             self._start_cold(s_mva)
-            if not kernel.solve(system, s_mva, 0 if len(system.holders) else COLD_ITERATIONS):
+            if not solves(0 if len(system.holders) else COLD_ITERATIONS):
                 return False
         kernel.take_tangents(system, s_mva, False)
         return True

@@ -1,13 +1,13 @@
 """A feeder's buses, their phases, and the voltages that are reported at them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from grid.model.elements import GROUND
+from grid.model.elements import GROUND, Terminal
 from grid.sheets.titled import Label
 
 BALANCED = 0
@@ -77,6 +77,15 @@ class Buses:
 
     def service_at(self, bus: int) -> list[Gauge]:
         return [self.service[k] for k in np.flatnonzero(self.bus_of_service == bus)]
+
+    @cached_property
+    def _service_between(self) -> dict[frozenset[int], int]:
+        return {frozenset((gauge.start, gauge.end)): k for k, gauge in enumerate(self.service)}
+
+    def service_across(self, terminals: Iterable[Terminal]) -> list[int]:
+        """The places in ``service`` of the voltages across some terminals."""
+        places = (self._service_between.get(frozenset(terminal[:2])) for terminal in terminals)
+        return [k for k in places if k is not None]
 
     def title(self, gauge: Gauge) -> str:
         """As OpenDSS writes it: "675.1" to ground, and "701.1.2" between two conductors."""

@@ -31,6 +31,10 @@ class Customer:
     def bus(self) -> int:
         return self.loads[0].bus
 
+    @property
+    def load_terminals(self) -> list[Terminal]:
+        return [terminal for load in self.loads for terminal in load.terminals]
+
 
 def one_per_load(loads: Sequence[Element]) -> list[Customer]:
     return [

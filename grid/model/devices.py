@@ -25,6 +25,8 @@ class Source(NamedTuple):
     points: np.ndarray
     phasors: np.ndarray
     held: bool
+    branch: int = -1
+    """Its own impedance, if it has one."""
 
 
 class End(NamedTuple):

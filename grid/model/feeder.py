@@ -14,6 +14,7 @@ from grid.model.controls import Control
 from grid.model.customers import Customer, customers_of
 from grid.model.devices import Device, Kind, State
 from grid.model.elements import Element, Generator, OwnProfile
+from grid.model.ratings import RatedCurrents, Rating, rated_currents
 from grid.model.voltage_law import VoltageLaw
 from grid.sheets.titled import Label
 
@@ -40,6 +41,8 @@ class Feeder:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     controls: list[Control] = field(default_factory=list)
+    ratings: list[Rating] = field(default_factory=list)
+    """One for each line and transformer, rated or not."""
     held_because: str = ""
     """Why its controls do not act unless the scenario says so, if they do not."""
     has_lengths: bool = True
@@ -61,6 +64,14 @@ class Feeder:
     @property
     def balanced(self) -> bool:
         return self.buses.balanced
+
+    @cached_property
+    def rated(self) -> list[Rating]:
+        return [own for own in self.ratings if own.ends]
+
+    @cached_property
+    def rated_currents(self) -> RatedCurrents:
+        return rated_currents(self.rated, self.branches)
 
     @cached_property
     def customers(self) -> list[Customer]:

@@ -21,7 +21,9 @@ class Network:
     def __init__(self, feeder: Feeder, state: State) -> None:
         self.feeder, self.state = feeder, state
         self.topology = topology = topology_of(feeder, state)
-        self.y = entry_values(feeder, state)[topology.entries]
+        self.every_y = entry_values(feeder, state)
+        """Of all the branches' entries, and ``y`` of those that the topology counts."""
+        self.y = self.every_y[topology.entries]
         self.v_held, self.source_current = np.zeros((2, topology.size + 1), complex)
         for device in topology.sources:
             assert device.source

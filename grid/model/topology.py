@@ -52,6 +52,8 @@ class Topology:
         live = branches.in_service.copy()
         live[[k for d, on in zip(switches, closed, strict=True) if not on for k in d.gates]] = False
         live[branches.branch[out[branches.row]]] = False
+        self.is_live = live
+        """By branch."""
         used = live[branches.branch] & (branches.row != GROUND) & (branches.column != GROUND)
         linking = used & (entry_values(feeder, state) != 0)
         self._conducting = linking & branches.conducts

@@ -130,6 +130,7 @@ def _add_branches(net: pp.pandapowerNet, branch: np.ndarray) -> None:
     kv_start, kv_end = net.bus.vn_kv[start].to_numpy(), net.bus.vn_kv[end].to_numpy()
     is_line = (ratio == 1) & (shift == 0) & (kv_start == kv_end)
     z_base = kv_end**2 / net.sn_mva
+    rate_mva = np.where(branch[:, 5] > 0, branch[:, 5], np.nan)  # a rateA of 0 is no limit
     if len(k := np.flatnonzero(is_line)):
         pp.create_lines_from_parameters(
             net,
@@ -139,7 +140,7 @@ def _add_branches(net: pp.pandapowerNet, branch: np.ndarray) -> None:
             r_ohm_per_km=(r * z_base)[k],
             x_ohm_per_km=(x * z_base)[k],
             c_nf_per_km=(b / z_base / (2 * np.pi * net.f_hz) * 1e9)[k],
-            max_i_ka=np.nan,
+            max_i_ka=(rate_mva / (np.sqrt(3) * kv_end))[k],
             in_service=on[k],
             index=k + 1,
         )
@@ -159,6 +160,7 @@ def _add_branches(net: pp.pandapowerNet, branch: np.ndarray) -> None:
             in_service=on[k],
             index=k + 1,
         )
+        net.trafo["df"] = rate_mva[k] / net.sn_mva
     if len(k := np.flatnonzero(~is_line & on & (b != 0))):
         charging = np.r_[(b / ratio**2)[k], b[k]] / 2 * net.sn_mva
         pp.create_shunts(net, np.r_[start[k], end[k]], q_mvar=-charging)

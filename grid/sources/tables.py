@@ -20,9 +20,11 @@ _Q = {"q_mvar": 1.0, "q_kvar": 1e-3}
 _S = {"s_mva": 1.0, "s_kva": 1e-3, "peak_mva": 1.0, "peak_kva": 1e-3}
 _CAPACITY = {"capacity_mw": 1.0, "capacity_kw": 1e-3}
 _LENGTH = {"length_km": 1.0, "length_m": 1e-3}
+_RATED_KA = {"rating_a": 1e-3, "rating_ka": 1.0}
+_RATED_MVA = {"rating_mva": 1.0, "rating_kva": 1e-3}
 _IMPEDANCE = ("r_ohm", "x_ohm", "r_ohm_per_km", "x_ohm_per_km")
 _COLUMNS = {
-    "lines": ("from_bus", "to_bus", *_IMPEDANCE, *_LENGTH),
+    "lines": ("from_bus", "to_bus", *_IMPEDANCE, *_LENGTH, *_RATED_KA, *_RATED_MVA),
     "loads": ("bus", *_P, *_Q, *_S, "power_factor"),
     "pv": ("bus", *_P, *_S, *_CAPACITY, "type"),
 }
@@ -46,6 +48,8 @@ _ALIASES = {
     "cos_phi": "power_factor",
     "status": "in_service",
     "sn_mva": "s_mva",
+    "max_i_ka": "rating_ka",
+    **dict.fromkeys(("max_i_a", "ampacity", "ampacity_a", "normamps", "rating_amps"), "rating_a"),
 }
 
 
@@ -186,13 +190,32 @@ class _Builder:
             r[real] / km,
             x[real] / km,
             c_nf_per_km=0.0,
-            max_i_ka=np.nan,
+            max_i_ka=self._rated_ka(real),
             in_service=on[real],
             name=np.array(lines.texts("name"))[real],
             index=np.flatnonzero(real) + 1,
         )
         for k in np.flatnonzero(~real):
             pp.create_switch(self.net, self._from[k], self._to[k], "b", on[k], index=k + 1)
+
+    def _rated_ka(self, has_impedance: np.ndarray) -> np.ndarray:
+        """Of those with an impedance. An empty cell or a 0 is no rating."""
+        lines = self._lines
+        if "rating" in lines.others:
+            raise InputError(
+                f'{lines.sheet.name}: the column "rating" has no unit. Title it rating_a or '
+                "rating_mva."
+            )
+        ka = lines.numbers(_RATED_KA)
+        from_mva = lines.numbers(_RATED_MVA) / (np.sqrt(3) * self.net.bus.vn_kv.iloc[0])
+        ka = np.where(np.isnan(ka), from_mva, ka)
+        lines.require(~(ka < 0), "has a negative rating. Correct it")
+        if len(rows := np.flatnonzero((ka > 0) & ~has_impedance)):
+            places = listing(lines.sheet.place(int(k)) for k in rows)
+            self._notes.append(
+                f"A line without impedance is a switch, and is not judged: {places}."
+            )
+        return np.where(ka > 0, ka, np.nan)[has_impedance]
 
     def add_substation(self, slack_bus: Label | None) -> None:
         if slack_bus is None:

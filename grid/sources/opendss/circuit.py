@@ -34,6 +34,8 @@ class Primitive:
     y_at: Callable[[float], np.ndarray] | None = None
     """Closed, at a tap, or with so many steps in service."""
     length_km: float = math.nan
+    rated_amperes: float = 0.0
+    """A line's or a transformer's, if the script gives it."""
     tap: Tap | None = None
     steps: int = 0
     windings: list[tuple[float, bool]] = field(default_factory=list)

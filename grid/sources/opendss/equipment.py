@@ -9,6 +9,7 @@ import numpy as np
 from grid.model.branches import BranchList
 from grid.model.devices import Device, End, Kind, Setting, Source
 from grid.model.elements import GROUND, Element
+from grid.model.ratings import Rating, rating
 from grid.sources.opendss.circuit import WOUND, Primitive
 from grid.units import VA_PER_MVA
 
@@ -25,6 +26,7 @@ class Equipment:
         self.device_of: dict[tuple[str, str], Device] = {}
         """By OpenDSS's class and name."""
         self._branch_of: dict[tuple[str, str], int] = {}
+        self.ratings: list[Rating] = []
         self._reached = {GROUND}
         lengths = [each.length_km for each in primitives if each.kind == "line"]
         self.has_lengths = bool(np.nansum(lengths) and not np.isnan(lengths).any())
@@ -69,7 +71,7 @@ class Equipment:
             own = points != GROUND
             currents = (each.y @ each.volts) * base / VA_PER_MVA
             self._device("substation", each, each.position).source = Source(
-                points[own], currents[own], False
+                points[own], currents[own], False, branch
             )
 
     def _device(
@@ -84,6 +86,9 @@ class Equipment:
         device = Device(kind, each.name, None, float(position), buses, setting=setting)
         if kind in ("line", "trafo"):
             device.ends = [self.end_of(each, k) for k in range(len(each.points))]
+            self.ratings.append(
+                rating(f"{each.kind}.{each.name}", device.ends, [each.rated_amperes])
+            )
         self.devices.append(device)
         self.device_of[each.kind, each.name] = device
         return device

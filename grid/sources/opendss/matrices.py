@@ -10,6 +10,7 @@ import numpy as np
 from grid.model.elements import GROUND
 from grid.sources.opendss.circuit import WOUND, ByPosition, Circuit, Primitive, Tap, TapCurve
 from grid.sources.opendss.engine import Engine, phasors
+from grid.sources.opendss.ratings import Ratings
 
 PASSIVE = ("line", *WOUND, "capacitor", "reactor", "fault", "gictransformer")
 _SAMPLED_TAPS = (0.8, 1.25)
@@ -32,6 +33,7 @@ class CircuitReader:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._dss = engine, engine.dss
+        self._ratings = Ratings(engine)
         self.circuit = circuit = Circuit()
         self.point_of, self.primitives = circuit.point_of, circuit.primitives
         for k, bus in enumerate(self._dss.Circuit.AllBusNames()):
@@ -74,6 +76,8 @@ class CircuitReader:
     def _primitive(self, kind: str, name: str) -> Primitive:
         phases = self._dss.CktElement.NumPhases()
         self.primitives.append(Primitive(kind, name, self.points(), phases, self._matrix()))
+        if kind in ("line", *WOUND):
+            self.primitives[-1].rated_amperes = self._ratings.amperes(kind, name)
         return self.primitives[-1]
 
     def read_elements(self, tapped_windings: dict[str, int]) -> None:

@@ -72,6 +72,7 @@ def _feeder(name: str, read: Snapshot) -> Feeder:
         notes=notes + nominal.remarks(buses),
         warnings=read.warnings + reader.warnings,
         controls=controls,
+        ratings=equipment.ratings,
         held_because="the script sets controlmode=off" * read.controls_are_off,
         has_lengths=equipment.has_lengths,
         ignores_case=True,

@@ -21,6 +21,7 @@ from grid.sources.pandapower.elements import ASYMMETRIC, Elements, bus_laws
 from grid.sources.pandapower.equipment import Equipment
 from grid.sources.pandapower.left_out import ignored_taps, uncounted
 from grid.sources.pandapower.net import Net
+from grid.sources.pandapower.ratings import ratings_of
 from grid.sources.pandapower.runpp import Runpp
 from grid.sources.pandapower.simbench_profiles import has_profiles, simbench_profile
 
@@ -161,6 +162,7 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         generators=elements.generators("sgen"),
         others=[],
         notes=list(source.notes),
+        ratings=ratings_of(source, equipment.devices),
         has_lengths=source.has_lengths,
         own_profiles=own if has_profiles(net) else {},
     )

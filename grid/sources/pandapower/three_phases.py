@@ -111,6 +111,6 @@ def add_substation(equipment: Equipment, row: Any, bus: int, angle_degree: float
     zero = 1 / (complex(row.r0x0_max, 1) * row.x0x_max * x)
     y = _PHASES_OF @ np.diag([zero, _IDEAL * negative, negative]) @ _SEQUENCES_OF
     points = equipment.points([bus])
-    equipment.branches.add(points, y, is_lossy=False)
+    (branch,) = equipment.branches.add(points, y, is_lossy=False)
     currents = _IDEAL * negative * _PHASES_OF[:, 1] * cmath.rect(1, math.radians(angle_degree))
-    equipment.add_substation("ext_grid", row, row.vm_pu, Source(points[0], currents, False))
+    equipment.add_substation("ext_grid", row, row.vm_pu, Source(points[0], currents, False, branch))
