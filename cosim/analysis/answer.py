@@ -17,6 +17,7 @@ from cosim.hunting.trial import Trial, has_plug_ins, trial_of
 from cosim.results.json_values import json_safe
 from cosim.stability.case import Case
 from cosim.stability.verdict import verdict_of
+from cosim.study.limits import limits_summary
 from grid.errors import PowerFlowError, listing
 from grid.model.controls import Regulator, start_position
 
@@ -68,6 +69,8 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "critical_inverters": culprits.shares,
         **_rest(case),
         **_voltages(cases),
+        **_loading(cases),
+        **limits_summary(study),
         "rating_mva": study.timeline.s_mva.sum(),
         "radial": case.moment.is_tree,
         "warnings": study.findings.warnings + _conflicts(cases),
@@ -154,6 +157,18 @@ def _voltages(cases: list[Case]) -> dict[str, Any]:
         "v_max_pu": np.nanmax(own) if known else None,
         "v_min_uncontrolled_pu": np.nanmin(bare),
         "v_max_uncontrolled_pu": np.nanmax(bare),
+    }
+
+
+def _loading(cases: list[Case]) -> dict[str, Any]:
+    """The highest at rest, at any moment that is examined."""
+    rated = cases[0].moment.study.feeder.rated
+    own = np.array([case.readings.loading_percent[0] for case in cases if case.is_known])
+    bare = np.array([case.bare_readings.loading_percent[0] for case in cases])
+    return {
+        "max_loading_percent": own.max() if own.size else None,
+        "max_loading_at": rated[own.max(axis=0).argmax()].name if own.size else None,
+        "max_loading_uncontrolled_percent": bare.max() if bare.size else None,
     }
 
 

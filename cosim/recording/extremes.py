@@ -85,3 +85,18 @@ def tally_rows(
                 _widen(scratch, v, edges[row], band[0], band[1])
     _fold(scratch, run, group, low[stretch], high[stretch])
     return any_outside
+
+
+def tally_means(
+    means: np.ndarray,
+    edges: np.ndarray,
+    kept: Extremes,
+    band: tuple[float, float],
+    bus_of: np.ndarray,
+    ticks_outside: np.ndarray,
+) -> int:
+    """`tally_rows`, for rows that need no stretches of time."""
+    nowhere, group = np.full((1, 1), np.nan), np.zeros(len(bus_of), int)
+    stretch = edges[:1], group, nowhere, nowhere
+    scratch = Extremes.none(len(bus_of))
+    return tally_rows(means, edges, kept, scratch, *stretch, band, bus_of, ticks_outside)

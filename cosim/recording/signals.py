@@ -32,7 +32,11 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
         "service_v_pu": _gauges(study, buses.service),
         "taps": _positions(study, are_taps(study)),
         "capacitors": _positions(study, ~are_taps(study)),
-        "losses_mw": Signal(["losses_mw"], lambda sample: sample.controlled.losses_mw[:, None]),
+        **{name: _total(name) for name in ("losses_mw", "substation_mw", "substation_mvar")},
+        "loading_percent": Signal(
+            [own.name for own in study.feeder.rated],
+            lambda sample: sample.controlled.loading_percent,
+        ),
         "objective": Signal(["objective"], ObjectiveTrace(study)),
     }
     # A trace that only repeats another is not stored: the result gives it from that other.
@@ -43,9 +47,14 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
     if wanted is None:
         # F costs a call per inverter and tick while q keeps moving, so then it is on request.
         has_objective = buses.balanced and not study.varying
-        wanted = [name for name in signals if name != "objective" or has_objective]
+        on_request = {"loading_percent"} | (set() if has_objective else {"objective"})
+        wanted = [name for name in signals if name not in on_request]
     stored = (stored_as.get(name, name) for name in wanted)
     return {n: signals[n] for n in stored if signals[n].columns or n not in ("taps", "capacitors")}
+
+
+def _total(name: str) -> Signal:
+    return Signal([name], lambda sample: getattr(sample.controlled, name)[:, None])
 
 
 def _positions(study: Study, chosen: np.ndarray) -> Signal:

@@ -11,6 +11,7 @@ from cosim.hunting.status import classify, classify_noisy
 from cosim.recording.devices import DeviceTally, are_taps
 from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
+from cosim.recording.loading import LoadingTally
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import PHASES, VoltageTally
 from cosim.tick.block import Block
@@ -43,6 +44,8 @@ class Statistics:
         edges = np.arange(0, study.steps, -(-study.steps // BUCKETS))
         self.controlled = VoltageTally(study, edges, self._end_ticks)
         self.uncontrolled = VoltageTally(study, edges, self._end_ticks)
+        self.loading = LoadingTally(study, edges, self._end_ticks)
+        self.loading_bare = LoadingTally(study, edges, self._end_ticks)
         self._devices = DeviceTally(study, edges, plant.controlled.operations)
         self._devices_bare = DeviceTally(study, edges, plant.uncontrolled.operations)
         self._v, self._v_bare, self._q_min, self._q_max, self._curtailed = (
@@ -61,6 +64,8 @@ class Statistics:
         edges, own, curtailed = solved.edges, solved.inverters, history.curtailed_mw
         self.controlled.add(solved)
         self.uncontrolled.add(bare)
+        self.loading.add(solved)
+        self.loading_bare.add(bare)
         self._devices.add(solved)
         self._devices_bare.add(bare)
         self._effort.add(solved)
@@ -113,10 +118,12 @@ class Statistics:
             "hunting_episode_count": self._hunting.count,
             "hunting_episodes": self._hunting.episodes(step_s),
             "with_control": self.controlled.summary()
+            | self.loading.summary()
             | self._devices.summary()
             | effort
             | {"time_hunting_s": self._hunting.ticks * step_s},
             "without_control": self.uncontrolled.summary()
+            | self.loading_bare.summary()
             | self._devices_bare.summary()
             | idle
             | {"time_hunting_s": 0.0},
@@ -155,6 +162,10 @@ class Statistics:
             for phase in () if self._study.feeder.balanced else PHASES:
                 low, high = tally.by_phase[:, :rows, phase]
                 feeder |= {f"{name}_low_{phase}": low, f"{name}_high_{phase}": high}
+        for suffix, loading in (("", self.loading), ("_uncontrolled", self.loading_bare)):
+            for k, name in enumerate(("substation_mw", "substation_mvar")):
+                feeder[f"{name}{suffix}_low"] = loading.substation.low[:rows, k]
+                feeder[f"{name}{suffix}_high"] = loading.substation.high[:rows, k]
         return pd.DataFrame(own), pd.DataFrame(feeder)
 
     def device_overview(self) -> pd.DataFrame:

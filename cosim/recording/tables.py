@@ -24,6 +24,7 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
     return {
         "buses": _buses(study, statistics, last),
         "phases": _phases(study, statistics),
+        "branches": _branches(study, statistics),
         "inverters": _inverters(study, statistics, last),
         "overview": overview,
         "device_overview": statistics.device_overview(),
@@ -62,6 +63,25 @@ def _phases(study: Study, statistics: Statistics) -> pd.DataFrame:
     columns |= {"v_low_time_s": low_at * study.step_s, "v_high_time_s": high_at * study.step_s}
     columns |= _extremes(statistics.controlled, "")
     return pd.DataFrame(columns | _extremes(statistics.uncontrolled, "_uncontrolled"))
+
+
+def _branches(study: Study, statistics: Statistics) -> pd.DataFrame:
+    """A row for each line and transformer. The buses are rows of their table."""
+    ratings = study.feeder.ratings
+    is_rated = np.array([bool(own.ends) for own in ratings], bool)
+    own, bare = statistics.loading, statistics.loading_bare
+    rated = {
+        "rating_a": [rating.amperes[0] for rating in study.feeder.rated],
+        "max_loading_percent": own.highest,
+        "max_loading_uncontrolled_percent": bare.highest,
+        "max_loading_time_s": own.highest_at * study.step_s,
+        "final_loading_percent": own.end_highest,
+        "time_overloaded_s": own.ticks_over * study.step_s,
+    }
+    table = pd.DataFrame(rated, np.flatnonzero(is_rated), dtype=float).reindex(range(len(ratings)))
+    ends = np.reshape([rating.buses[:2] for rating in ratings], (-1, 2)).astype(int)
+    table.insert(0, "name", pd.Series([rating.name for rating in ratings], dtype=str))
+    return table.replace(-np.inf, np.nan).assign(from_bus=ends[:, 0], to_bus=ends[:, 1])
 
 
 def _extremes(tally: VoltageTally, suffix: str) -> dict[str, np.ndarray]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.recording.extremes import Extremes, tally_rows
+from cosim.recording.extremes import Extremes, tally_means, tally_rows
+from cosim.study.means import JudgedVoltages
 from cosim.study.prepare import Study
 from cosim.tick.block import Solved
 from grid.units import HOUR_S
@@ -18,9 +19,12 @@ class VoltageTally:
 
     def __init__(self, study: Study, edges: np.ndarray, end_ticks: int) -> None:
         self._study = study
-        self._end_start = study.steps - end_ticks
+        self._end_start, limits = study.steps - end_ticks, study.scenario.limits
+        self._band = limits.v_min_pu - ROUNDING_PU, limits.v_max_pu + ROUNDING_PU
         self._buses = buses = study.feeder.buses
         self.extremes, self._scratch = (Extremes.none(len(buses.service)) for _ in range(2))
+        self._means = JudgedVoltages(study) if study.scenario.limits.mean_over_s else None
+        self._judged = Extremes.none(len(buses.service)) if self._means else self.extremes
         self.end_low, self.end_high = np.full((2, len(buses.service)), np.nan)
         """By service voltage."""
         self.ticks_outside = np.zeros(len(buses.labels), int)
@@ -38,8 +42,7 @@ class VoltageTally:
         self._losses_mw_sum, self._end_losses_mw = 0.0, np.full(1, np.nan)
 
     def add(self, solved: Solved) -> None:
-        edges, readings, limits = solved.edges, solved.readings, self._study.scenario.limits
-        band = limits.v_min_pu - ROUNDING_PU, limits.v_max_pu + ROUNDING_PU
+        edges, readings, band = solved.edges, solved.readings, self._band
         first = int(np.searchsorted(self._buckets, edges[0], "right")) - 1
         stretches = (
             self._buckets[first:],
@@ -47,10 +50,19 @@ class VoltageTally:
             self.by_phase[0, first:],
             self.by_phase[1, first:],
         )
-        outside = band, self._buses.bus_of_service, self.ticks_outside
+        counted = self._buses.bus_of_service, self.ticks_outside
         self._any_outside += tally_rows(
-            readings.values, edges, self.extremes, self._scratch, *stretches, *outside
+            readings.values,
+            edges,
+            self.extremes,
+            self._scratch,
+            *stretches,
+            (-np.inf, np.inf) if self._means else band,
+            *counted,
         )
+        if self._means:
+            windows, means = self._means.add(edges, self._study.service_v(readings))
+            self._any_outside += tally_means(means, windows, self._judged, band, *counted)
         spans, losses_mw = np.diff(edges), readings.losses_mw
         self._unbalance = np.fmax.reduce(readings.unbalance, initial=self._unbalance)
         self._unsolved += int(spans[np.isnan(losses_mw)].sum())
@@ -73,6 +85,13 @@ class VoltageTally:
     def high(self) -> np.ndarray:
         return np.where(np.isinf(self.extremes.high), np.nan, self.extremes.high)
 
+    def _customers_outside(self) -> int:
+        is_outside = (self._judged.low < self._band[0]) | (self._judged.high > self._band[1])
+        customers = self._study.feeder.customers if is_outside.any() else ()
+        return sum(
+            any(is_outside[self._buses.service_across(own.load_terminals)]) for own in customers
+        )
+
     def summary(self) -> dict[str, Any]:
         labels, step_s = self._study.feeder.labels, self._study.step_s
         places = {}
@@ -93,6 +112,9 @@ class VoltageTally:
             "final_v_max_pu": np.fmax.reduce(self.end_high),
             "time_outside_limits_s": self._any_outside * step_s,
             "buses_outside_limits": [labels[k] for k in outside if self.ticks_outside[k]],
+            "customers_outside_limits": self._customers_outside(),
+            "mean_v_min_pu": self._judged.low.min() if self._means else None,
+            "mean_v_max_pu": self._judged.high.max() if self._means else None,
             "losses_mwh": self._losses_mw_sum * step_s / HOUR_S,
             "final_losses_mw": self._end_losses_mw.mean(),
             "time_unsolved_s": self._unsolved * step_s,

@@ -14,8 +14,16 @@ from cosim.errors import ScenarioError
 from cosim.results.migration import upgraded_summary
 from cosim.results.writing import whole
 
-FORMAT_VERSION = 2
-TABLES = ("buses", "phases", "inverters", "overview", "feeder_overview", "device_overview")
+FORMAT_VERSION = 3
+TABLES = (
+    "buses",
+    "phases",
+    "branches",
+    "inverters",
+    "overview",
+    "feeder_overview",
+    "device_overview",
+)
 SUMMARY, SCENARIO = "summary.json", "scenario.toml"
 INCOMING = ".incoming"
 """A finished result, while its files move into the places of the one that it replaces."""

@@ -11,6 +11,21 @@ _NEW_PREDICTION: dict[str, Any] = {
     **{"taps": {}, "capacitors": {}, "advice_overrides": [], "agents": []},
     "critical_loop": "Volt/VAR",
 }
+_LIMITS_OF_3 = {"mean_over_s": 0.0, "loading_limit_percent": None, "customers": None}
+_LIMITS_OF_3 |= {"branches_rated": 0, "branches_unrated": None}
+_PREDICTED_BY_3 = ("max_loading_percent", "max_loading_at", "max_loading_uncontrolled_percent")
+_TOTALS_OF_3 = (
+    *("max_loading_percent", "max_loading_at", "final_max_loading_percent", "time_overloaded_s"),
+    *("max_reverse_mw", "customers_outside_limits", "mean_v_min_pu", "mean_v_max_pu"),
+)
+NO_BRANCHES = (
+    "name",
+    "max_loading_percent",
+    "max_loading_uncontrolled_percent",
+    "from_bus",
+    "to_bus",
+)
+"""The columns of that table, for a folder that lacks it."""
 
 
 def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
@@ -34,6 +49,12 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
             for end in ("min", "max"):
                 bus = run[f"v_{end}_bus"]
                 run[f"v_{end}_at"] = None if bus is None else str(bus)
+    if summary["format_version"] <= 2:
+        summary |= _LIMITS_OF_3
+        if summary["prediction"]:
+            summary["prediction"] |= dict.fromkeys(_PREDICTED_BY_3)
+        for run in (summary["with_control"], summary["without_control"]):
+            run |= dict.fromkeys(_TOTALS_OF_3) | {"branches_overloaded": []}
     return summary
 
 

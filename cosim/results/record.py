@@ -13,7 +13,7 @@ from cosim.errors import ScenarioError
 from cosim.results import folder as on_disk
 from cosim.results import killed
 from cosim.results.ending import was_killed
-from cosim.results.migration import upgraded_table
+from cosim.results.migration import NO_BRANCHES, upgraded_table
 from cosim.results.spreadsheet import write_csv
 from cosim.scenario.saving import to_toml
 
@@ -146,6 +146,28 @@ class Record:
         return self._trace("losses_mw")["losses_mw"]
 
     @property
+    def substation_mw(self) -> pd.Series:
+        """What all substations give to the feeder. Negative is a reverse flow."""
+        return self._trace("substation_mw")["substation_mw"]
+
+    @property
+    def substation_mvar(self) -> pd.Series:
+        return self._trace("substation_mvar")["substation_mvar"]
+
+    @property
+    def loading_percent(self) -> pd.DataFrame:
+        """A column per rated line and transformer, if ``record.traces`` names it."""
+        return self._trace("loading_percent")
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """Each line's and transformer's highest loading. NaN if it is unrated."""
+        if self.summary["format_version"] <= 2:
+            return pd.DataFrame(columns=NO_BRANCHES).set_index("name")
+        table, labels = self._table("branches").set_index("name"), self._table("buses").bus
+        return table.assign(**{end: table[end].map(labels) for end in ("from_bus", "to_bus")})
+
+    @property
     def objective(self) -> pd.Series:
         """The paper's F(q(t)), on the linear model."""
         return self._trace("objective")["objective"]
@@ -177,3 +199,5 @@ class Record:
         for name in self.summary["traces"]:
             write_csv(self._trace(name).reset_index(), Path(folder, f"{name}.csv"))
         write_csv(self.inverters.reset_index(), Path(folder, "inverters.csv"))
+        if self.summary["branches_rated"]:
+            write_csv(self.branches.reset_index(), Path(folder, "branches.csv"))

@@ -11,6 +11,7 @@ from cosim._version import VERSION
 from cosim.recording.statistics import Statistics
 from cosim.results import folder as on_disk
 from cosim.results.json_values import json_safe
+from cosim.study.limits import limits_summary
 from cosim.tick.plant import Plant
 
 MOST_NAMED = 10
@@ -50,7 +51,8 @@ def summary_of(
         "start": study.window.start,
         "steady": not study.varying,
         "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
-        "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
+        **limits_summary(study),
+        "customers": len(study.feeder.customers),
         "inverters": len(study.inverters),
         "rating_mva": study.timeline.s_mva.sum(),
         "buses": len(study.feeder.labels),

@@ -83,6 +83,9 @@ Trace = Literal[
     "taps",
     "capacitors",
     "losses_mw",
+    "substation_mw",
+    "substation_mvar",
+    "loading_percent",
     "objective",
 ]
 
@@ -178,6 +181,8 @@ class Run(Section):
 class Limits(Section):
     v_min_pu: Voltage = 0.95
     v_max_pu: Voltage = 1.05
+    loading_percent: Annotated[Number, Field(ge=5)] = 100.0
+    mean_over_s: NotNegative = 0.0
 
 
 class Record(Section):

@@ -29,6 +29,10 @@ _FROM_TALLY = (
     "max_unbalance",
     "tap_operations",
     "capacitor_operations",
+    "customers_outside_limits",
+    "max_loading_percent",
+    "time_overloaded_s",
+    "max_reverse_mw",
 )
 COLUMNS = (*_FROM_RUN, *_FROM_PREDICTION, *_FROM_TALLY, "error")
 METRICS = tuple(name for name in COLUMNS if name not in ("status", "verdict", "error"))
