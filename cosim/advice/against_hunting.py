@@ -19,10 +19,9 @@ from cosim.stability.case import Case
 from cosim.stability.circle_criterion import worst_case_gain
 from cosim.stability.verdict import uncovered, verdict_of
 from cosim.study.plan import AgentSpec
+from cosim.study.step_size import REAL_STEP_S
 from grid.errors import PowerFlowError, listing
 
-REAL_STEP_S = 1.0
-"""A real inverter acts at least this often."""
 VOLT_WATT_END_PU = VOLT_WATT[-1][0]
 """The standard allows no higher."""
 _TRIES, _SHRINK = 5, 0.75

@@ -16,6 +16,7 @@ from cosim.study.events import Stage, build_stages
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs, build_fleet, check_hosts
 from cosim.study.profiles import Profiles, read_profiles
+from cosim.study.step_size import too_coarse
 from cosim.study.survey import survey
 from cosim.study.timeline import Timeline
 from cosim.study.window import Window, find_window
@@ -128,6 +129,7 @@ def _assemble(
         return None
 
     stages = build_stages(scenario, feeder, inverters, window.steps, specs, findings)
+    findings.warnings += too_coarse(scenario, inverters)
     check_hosts(inverters, scenario.run.engine, findings)
     if grid.model == "linear" and (reason := not_linear(feeder)):
         findings.problems.append(
