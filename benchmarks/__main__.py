@@ -25,6 +25,7 @@ BENCHMARKS = (
     "design",
     "paper",
     "public_feeders",
+    "loading",
     "inverter_controls",
     "regulators",
 )

@@ -16,7 +16,10 @@ def measure() -> Iterator[Figure]:
     for name in opendss_peer.PUBLIC_FEEDERS:
         scenario = {
             "grid": {"source": public_feeder(name), "regulators": False},
-            "fleet": {"rooftops": {"share": 0.4, "p_mw": ROOF_MW.get(name, HOUSE_MW)}},
+            "fleet": {
+                "rooftops": {"share": 0.4, "p_mw": ROOF_MW.get(name, HOUSE_MW)},
+                "roof_per": "load",
+            },
             "control": {"agent": "ieee1547"},
             "run": {"steps": 20, "engine": "direct"},
         }

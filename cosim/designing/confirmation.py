@@ -8,7 +8,9 @@ import numpy as np
 from cosim.designing.unseen_days import Split
 from cosim.equilibrium.sampling import excess_pu
 from cosim.equilibrium.snapshots import Snapshots, joined
+from cosim.recording.loading import ROUNDING_PERCENT
 from cosim.recording.voltages import ROUNDING_PU
+from cosim.study.means import JudgedVoltages
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved
 from cosim.tick.direct_engine import run_direct
@@ -34,6 +36,7 @@ class Totals(NamedTuple):
     q_mvar: Any
     curtailed_mw: Any
     losses_mw: Any
+    late_overloaded: Any
 
 
 class Confirmation:
@@ -45,6 +48,9 @@ class Confirmation:
         self.controlled, self.uncontrolled = np.zeros((2, 2, len(Totals._fields)))
         self._snapshots: list[Snapshots] = []
         self._breaches: dict[int, tuple[float, Snapshots]] = {}
+        self._judges = JudgedVoltages(study), JudgedVoltages(study)
+        self.highest_loading = np.zeros((2, len(study.feeder.rated)))
+        """By rated branch, with control and without."""
         self.work = 0
         """The voltages that were worked out."""
 
@@ -58,30 +64,52 @@ class Confirmation:
             plant.flush()
         return self
 
-    def _tally(self, solved: Solved, totals: np.ndarray) -> np.ndarray:
-        """Returns each row's excess, where the fit may learn from it."""
-        study, own, edges = self.study, solved.inverters, solved.edges
-        excess = np.nan_to_num(excess_pu(study, study.service_v(solved.readings)), nan=1.0)
-        spans, late = np.diff(edges), np.diff(edges.clip(START_UP_S / study.step_s))
-        late = late if study.steps * study.step_s > 2 * START_UP_S else spans
-        is_outside, is_unseen = excess > ROUNDING_PU, self._split.is_unseen(edges[:-1])
-        columns = Totals(
-            ticks=spans,
-            outside=spans * is_outside,
+    def _late(self, edges: np.ndarray) -> np.ndarray:
+        """Each row's ticks after the start-up."""
+        study = self.study
+        has_start_up = study.steps * study.step_s > 2 * START_UP_S
+        return np.diff(edges.clip(START_UP_S / study.step_s * has_start_up))
+
+    def _tally(self, solved: Solved, totals: np.ndarray, judge: JudgedVoltages) -> np.ndarray:
+        """Returns each row's own excess, where the fit may learn from it."""
+        study, own, readings = self.study, solved.inverters, solved.readings
+        limits = study.scenario.limits
+
+        def add(edges: np.ndarray, **columns: np.ndarray) -> None:
+            is_unseen = self._split.is_unseen(edges[:-1])
+            for name, column in columns.items():
+                totals[:, Totals._fields.index(name)] += np.array([~is_unseen, is_unseen]) @ column
+
+        edges, v = judge.add(solved.edges, study.service_v(readings))
+        excess, late = np.nan_to_num(excess_pu(study, v), nan=1.0), self._late(edges)
+        is_outside = excess > ROUNDING_PU
+        add(
+            edges,
+            outside=np.diff(edges) * is_outside,
             late_outside=late * is_outside,
             late_excess_pu=late * excess * is_outside,
+        )
+        edges, spans, late = solved.edges, np.diff(solved.edges), self._late(solved.edges)
+        highest = np.fmax.reduce(readings.loading_percent, axis=1, initial=0)
+        add(
+            edges,
+            ticks=spans,
+            late_overloaded=late * (highest > limits.loading_percent + ROUNDING_PERCENT),
             q_mvar=spans * np.abs(own.q_mvar).sum(axis=1),
             curtailed_mw=spans * (own.p_available_mw - own.p_mw).sum(axis=1),
-            losses_mw=spans * np.nan_to_num(solved.readings.losses_mw),
+            losses_mw=spans * np.nan_to_num(readings.losses_mw),
         )
-        totals += np.array([~is_unseen, is_unseen]) @ np.transpose(columns)
-        return np.asarray(excess * (late > 0) * ~is_unseen)
+        if limits.mean_over_s:
+            excess = np.nan_to_num(excess_pu(study, study.service_v(readings)), nan=1.0)
+        return np.asarray(excess * (late > 0) * self._split.is_seen(edges[:-1]))
 
     def _add(self, block: Block) -> None:
         solved, edges = block.controlled, block.controlled.edges
-        self._tally(block.uncontrolled, self.uncontrolled)
-        excess = self._tally(solved, self.controlled)
-        self.work += solved.readings.values.size
+        self._tally(block.uncontrolled, self.uncontrolled, self._judges[1])
+        excess = self._tally(solved, self.controlled, self._judges[0])
+        for highest, own in zip(self.highest_loading, (solved, block.uncontrolled), strict=True):
+            np.fmax(highest, np.fmax.reduce(own.readings.loading_percent), out=highest)
+        self.work += solved.readings.gauge_v.size + solved.readings.inverter_v.size
         ticks = self._wanted[slice(*np.searchsorted(self._wanted, edges[[0, -1]]))]
         self._snapshots.append(self._at(solved, ticks))
         rows = np.flatnonzero(excess > ROUNDING_PU)

@@ -27,10 +27,10 @@ from cosim.reporting.progress import progress_of_phases
 from cosim.results.json_values import json_safe
 from cosim.results.writing import sole_writer
 from cosim.scenario.loading import ScenarioLike, read_draft
+from cosim.study.limits import limits_summary
 from cosim.study.prepare import Study, prepare
 from grid.errors import PowerFlowError, suggestion
 
-COARSE_STEP_S = 15.0
 MOSTLY = 3
 
 
@@ -146,31 +146,44 @@ def _work_out(brief: Brief, uniform: bool, looks_later: bool) -> tuple[Candidate
         unseen = "the same hours of the next day"
         tables["unseen"] = comparison.compared(later, 0, None)
     whole = comparison.figures(run.controlled.sum(axis=0), study.step_s)
-    keeps_limits = not chosen.score(brief.allowed, slice(None))[1].breach
+    keeps_voltages = not chosen.score(brief.allowed, slice(None))[1].breach
+    overloaded_s = Totals(*run.controlled.sum(axis=0)).late_overloaded * study.step_s
     summary = {
         "scenario": study.name,
         "verdict": chosen.verdict,
         "loop_gain": chosen.gain,
         "verdicts": {name: candidate.verdict for name, candidate in candidates.items()},
-        "keeps_limits": keeps_limits,
+        "keeps_limits": keeps_voltages and not overloaded_s,
+        "keeps_voltage_limits": keeps_voltages,
+        "time_overloaded_s": overloaded_s,
+        **_loading(run),
         "time_s": whole["time_s"],
         "time_outside_limits_s": whole["time_outside_limits_s"],
         "kept_own_settings": is_kept,
         "uniform": uniform,
         "inverters": len(brief.free),
         "rating_mva": study.timeline.s_mva.sum(),
-        "limits_pu": [study.scenario.limits.v_min_pu, study.scenario.limits.v_max_pu],
+        **limits_summary(study),
         "allow_outside": brief.allowed,
         "moments": len(search.seen.ticks),
         "unseen_days": unseen,
         "comparison": tables,
         "shortfall": None
-        if keeps_limits
+        if keeps_voltages
         else remedies(study, bound) or _price_of_being_local(run, brief, uniform),
-        "warnings": study.findings.warnings + _coarse_step(study),
+        "warnings": study.findings.warnings,
         "notes": study.findings.notes,
     }
     return chosen, dict(json_safe(summary))
+
+
+def _loading(run: Confirmation) -> dict[str, Any]:
+    (own, bare), rated = run.highest_loading, run.study.feeder.rated
+    return {
+        "max_loading_percent": own.max() if rated else None,
+        "max_loading_at": rated[own.argmax()].name if rated else None,
+        "max_loading_uncontrolled_percent": bare.max() if rated else None,
+    }
 
 
 def _on_later_days(
@@ -212,12 +225,3 @@ def _price_of_being_local(run: Confirmation, brief: Brief, uniform: bool) -> str
         f"is at {v[0, gauge]:.4f} p.u. Inverters that talked to each other and moved at once could "
         f"hold that. For local ones it takes {remedy}."
     )
-
-
-def _coarse_step(study: Study) -> list[str]:
-    if study.step_s <= COARSE_STEP_S:
-        return []
-    return [
-        f"At run.step_s = {study.step_s:g} the inverters jump where real ones creep, so the curves "
-        "must be flatter than they need be. Use run.step_s = 1: ticks at rest cost nothing."
-    ]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cosim.reporting.limits_text import percent
 from cosim.reporting.words import Units, layout, number, span
 from grid.errors import listing
 
@@ -33,7 +34,20 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
             rows.append((title, listing(positions, 12)))
     bare = span(s["v_min_uncontrolled_pu"], s["v_max_uncontrolled_pu"])
     rows.append(("Voltage at rest", f"{span(s['v_min_pu'], s['v_max_pu'])}; {bare} uncontrolled"))
+    if s["max_loading_percent"] is not None:
+        bare = percent(s["max_loading_uncontrolled_percent"])
+        highest = f"{percent(s['max_loading_percent'])} at {s['max_loading_at']}"
+        rows.append(("Loading at rest", f"{highest}; {bare} uncontrolled"))
     return rows
+
+
+def _overload(s: dict[str, Any]) -> list[str]:
+    if not (s["max_loading_percent"] or 0) > s["loading_limit_percent"]:
+        return []
+    return [
+        f"At rest, {s['max_loading_at']} is overloaded: {percent(s['max_loading_percent'])} of its "
+        f"rating, where {s['loading_limit_percent']:g} % is allowed."
+    ]
 
 
 def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
@@ -74,6 +88,7 @@ def analysis_text(summary: dict[str, Any]) -> str:
     parts: list[Any] = [
         f"{summary['scenario']}  {HEADLINES[summary['trial'] or summary['verdict']]}",
         summary["reason"],
+        *_overload(summary),
     ]
     parts += [f"Warning: {text}" for text in summary["warnings"]]
     parts += [f"> {sentence}" for sentence in summary["advice"] + summary["voltage_advice"]]

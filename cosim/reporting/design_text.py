@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cosim.reporting import limits_text
 from cosim.reporting.words import Units, counted, duration, layout
 
 TITLES = {
@@ -14,20 +15,35 @@ TITLES = {
 
 
 def headline(summary: dict[str, Any]) -> str:
-    s, (least, most) = summary, summary["limits_pu"]
+    s, limits = summary, limits_text.band(summary)
     settles = "settle" if s["verdict"] == "stable" else f"may hunt (the verdict is {s['verdict']})"
     outside_s, time_s = s["time_outside_limits_s"], s["time_s"]
-    band = f"keep {least:g} to {most:g} p.u."
-    if not s["keeps_limits"]:
-        times = f"{duration(outside_s)} of {duration(time_s)}"
-        band = f"are outside {least:g} to {most:g} p.u. for {times}."
+    band = f"keep {limits}"
+    if not s["keeps_voltage_limits"]:
+        band = f"are outside {limits} for {duration(outside_s)} of {duration(time_s)}"
     elif outside_s:
         why = "which is allowed" if s["allow_outside"] else "at the start, while q rises from 0"
-        band += f" for all but {duration(outside_s)}, {why}."
+        band += f" for all but {duration(outside_s)}, {why}"
+    band = f"{band.removesuffix('.')}. {_loading(s)}".rstrip()
     if s["kept_own_settings"]:
         return f"KEPT: nothing better than your own settings was found. They {settles}, and {band}"
     what = "one setting" if s["uniform"] else "settings"
     return f"DESIGNED: {what} for {counted(s['inverters'], 'inverter')}. They {settles}, and {band}"
+
+
+def _loading(s: dict[str, Any]) -> str:
+    caveat = limits_text.voltages_only(s) if s["keeps_limits"] else ""
+    if s["max_loading_percent"] is None:
+        return caveat
+    own, bare = (
+        limits_text.percent(s[f"max_loading{which}_percent"]) for which in ("", "_uncontrolled")
+    )
+    if not s["time_overloaded_s"]:
+        return f"The highest loading is {own}, at {s['max_loading_at']}. {caveat}"
+    return (
+        f"The loading limit, {s['loading_limit_percent']:g} %, is broken: {s['max_loading_at']} is "
+        f"overloaded, at up to {own}, and was at {bare} without control."
+    )
 
 
 def tables(summary: dict[str, Any]) -> list[tuple[str, list[tuple[str, ...]]]]:

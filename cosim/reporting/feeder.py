@@ -1,16 +1,19 @@
-"""The feeder coloured by voltage: on its own coordinates, or else as a schematic."""
+"""The feeder coloured by voltage and loading: on its own coordinates, or else as a schematic."""
 
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import TwoSlopeNorm
+from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from cosim.reporting.style import GREY, INK, short, styled
+from cosim.reporting.loading import loading_above
+from cosim.reporting.style import GREEN, GREY, INK, ORANGE, PALE, short, styled
 from cosim.results.record import Record
 
+_OVERLOADED = "#7a0177"
 LARGE, LABELLED_UP_TO = 300, 80
 """Buses."""
 LEAST_PLACED = 0.1
@@ -86,6 +89,7 @@ def feeder_map(result: Record) -> Figure:
     axes.add_collection(
         LineCollection(wires, color=GREY, lw=0.4 if is_large else 1, zorder=1, rasterized=is_large)
     )
+    _colour_by_loading(result, axes, np.array(wires), loading_above(result, parent)[fed])
     low, high = extremes(result, "buses")
     least, most = result.summary["limits_pu"]
     middle, size = (least + most) / 2, 7 if is_large else 50 if len(buses) <= LABELLED_UP_TO else 24
@@ -119,5 +123,28 @@ def feeder_map(result: Record) -> Figure:
     axes.yaxis.set_inverted(is_ladder)
     axes.set_aspect("auto" if is_ladder else "equal")
     figure.colorbar(dots, label="Voltage (p.u.)", extend="both", shrink=0.8, aspect=30)
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(loc="outside lower center", ncols=3)
     return figure
+
+
+def _colour_by_loading(result: Record, axes: Axes, wires: np.ndarray, loading: np.ndarray) -> None:
+    """The rated branches. An overloaded one is also marked, since a transformer has no length."""
+    if not (rated := np.isfinite(loading)).any():
+        return
+    limit, is_large = result.summary["loading_limit_percent"], len(wires) > LARGE
+    order = np.flatnonzero(rated)[np.argsort(loading[rated], kind="stable")]
+    colours = LinearSegmentedColormap.from_list("loading", [PALE, GREEN, ORANGE])
+    lines = LineCollection(
+        list(wires[order]),
+        array=loading[order],
+        cmap=colours.with_extremes(over=_OVERLOADED),
+        norm=Normalize(0, limit),
+        lw=1.2 if is_large else 3,
+        zorder=0.7,
+        rasterized=is_large,
+    )
+    axes.add_collection(lines)
+    axes.figure.colorbar(lines, label="Loading (%)", extend="max", shrink=0.8, aspect=30)
+    if (over := loading > limit).any():
+        middles = wires[over, 1:].mean(axis=1).T
+        axes.plot(*middles, "X", ms=9, color=_OVERLOADED, mec="white", zorder=3, label="overloaded")

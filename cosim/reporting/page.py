@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.reporting import analysis_text, curtailment, curves, feeder, voltages, worst
+from cosim.reporting import analysis_text, curtailment, curves, feeder, loading, voltages, worst
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
 from cosim.reporting.html import embedded, rendered
+from cosim.reporting.limits_text import limits_sentence
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import save
 from cosim.reporting.words import duration
@@ -19,6 +20,7 @@ from cosim.study.clock import Clock
 
 ResultLike = Record | str | os.PathLike[str]
 SIDE_BY_SIDE, MOST_INVERTERS, MOST_DIFFERENCES = 3, 1000, 200
+_WORST = (worst.worst_buses, loading.worst_branches, worst.worst_inverters)
 
 
 def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
@@ -50,7 +52,7 @@ def notebook_html(result: Record) -> str:
 
 def _answer(result: Record) -> dict[str, Any]:
     summary = result.summary
-    kept, limits = text.limits_sentence(summary) if has_totals(summary) else (False, "")
+    kept, limits = limits_sentence(summary) if has_totals(summary) else (False, "")
     calm = summary["status"] in ("converged", "tracking") and not summary["error"]
     word, _, rest = text.headline(summary).partition(": ")
     is_open = calm or summary["status"] == "unsettled"
@@ -78,6 +80,8 @@ def _single(result: Record) -> str:
     own = summary["with_control"]
     if images and (own["tap_operations_by_device"] or own["capacitor_operations_by_device"]):
         images["devices"] = positions_over_time(result)
+    if images and own["max_reverse_mw"] is not None:
+        images["substation"] = loading.substation_power(result)
     if images and summary["phases"] > 1:
         images["phases"] = voltages.by_phase(result)
     if images and own["curtailed_mwh"] > 0:
@@ -97,7 +101,7 @@ def _single(result: Record) -> str:
         units=text.units_of(summary),
         start=Clock(summary["start"])(0) if summary["start"] else None,
         is_map="map" in images and feeder.own_places(result) is not None,
-        worst=[f(result) for f in (worst.worst_buses, worst.worst_inverters) if "map" in images],
+        worst=[f(result) for f in _WORST if "map" in images],
         figures=analysis_text.figures(prediction) if prediction else [],
         images={name: embedded(figure) for name, figure in images.items()},
         inverters=result.inverters.reset_index().head(MOST_INVERTERS).to_dict("records"),

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+from cosim.reporting.limits_text import limits_sentence, percent
 from cosim.reporting.words import Units, counted, duration, layout, span
 from cosim.results.ending import has_totals
 from cosim.study.clock import Clock
 from grid.errors import listing
 
+_RUNS = ("with_control", "without_control")
 _SOLVERS = {
     "tuned": "AC",
     "runpp": "AC, by pandapower's runpp",
@@ -44,25 +46,6 @@ def headline(summary: dict[str, Any]) -> str:
         case "unsettled":
             return "UNSETTLED: q is still on its way. Run more steps to see where it ends."
     return f"INCOMPLETE: stopped after {s['steps']:,} of {counted(s['steps_planned'], 'step')}."
-
-
-def limits_sentence(summary: dict[str, Any]) -> tuple[bool, str]:
-    """Whether the limits are kept (under steady conditions: in the end), and that in words."""
-    own, (least, most) = summary["with_control"], summary["limits_pu"]
-    band = f"{least:g} to {most:g} p.u."
-    cut = summary["buses_cut_off"]
-    every = f"{counted(cut, 'bus')} lost supply. Every other bus" if cut else "Every bus"
-    if not own["time_outside_limits_s"]:
-        return not cut, f"{every} keeps the limits, {band}"
-    time = duration(own["time_outside_limits_s"])
-    ends_inside = least - 1e-9 <= own["final_v_min_pu"] and own["final_v_max_pu"] <= most + 1e-9
-    if summary["steady"] and ends_inside:
-        return not cut, f"{every} ends within the limits, {band}, after {time} outside them."
-    buses = own["buses_outside_limits"]
-    return False, (
-        f"The limits, {band}, are broken for {time}, at {counted(len(buses), 'bus')} "
-        f"({listing(buses, 5)})."
-    )
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -173,8 +156,20 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
         if summary["phases"] == 3:
             cells["Lowest and highest at"] = f"{own['v_min_at']} and {own['v_max_at']}"
             cells["Largest unbalance"] = f"{100 * own['max_unbalance']:.2f} %"
+        if summary["mean_over_s"]:
+            title = f"Means over {duration(summary['mean_over_s'])}"
+            cells[title] = span(own["mean_v_min_pu"], own["mean_v_max_pu"])
         buses = counted(len(own["buses_outside_limits"]), "bus")
         cells["Outside the limits"] = f"{duration(own['time_outside_limits_s'])}, {buses}"
+        if own["customers_outside_limits"] is not None:
+            cells["Customers outside"] = f"{own['customers_outside_limits']:,}"
+        if summary["branches_rated"]:
+            at = f" at {own['max_loading_at']}" if own["max_loading_at"] else ""
+            cells["Highest loading"] = percent(own["max_loading_percent"]) + at
+        if any(summary[run]["time_overloaded_s"] for run in _RUNS):
+            cells["Overloaded"] = duration(own["time_overloaded_s"])
+        if any(summary[run]["max_reverse_mw"] for run in _RUNS):
+            cells["Largest reverse flow"] = units(own["max_reverse_mw"], "W")
         cells["An inverter saturated"] = duration(own["time_saturated_s"])
         if summary["without_control"]["time_unsolved_s"]:
             cells["No power-flow solution"] = duration(own["time_unsolved_s"])

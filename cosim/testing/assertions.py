@@ -8,7 +8,9 @@ from cosim.reporting.run_text import headline
 from cosim.runs.result import Result
 from cosim.runs.runner import Run
 from cosim.scenario.loading import ScenarioLike
+from cosim.study.clock import Clock
 from cosim.study.prepare import prepare
+from grid.units import ROUNDING_S
 
 __tracebackhide__ = True
 
@@ -35,15 +37,21 @@ def assert_within_limits(
     v_min_pu: float | None = None,
     v_max_pu: float | None = None,
     after_s: float = 0.0,
+    loading_percent: float | bool = False,
 ) -> None:
     """Every bus stays within the limits, by default the scenario's, from ``after_s`` on.
 
-    From the start, every tick counts. From a later time, the recorded ones do.
+    From the start, every tick counts. From a later time, the recorded ones do. With
+    ``limits.mean_over_s``, the means count. ``loading_percent`` also holds the rated branches to
+    that loading, or if true to the scenario's.
     """
     least, most = result.summary["limits_pu"]
     least, most = least if v_min_pu is None else v_min_pu, most if v_max_pu is None else v_max_pu
     if after_s:
         v = result.bus_v_pu if result.summary["phases"] == 1 else result.service_v_pu
+        if window_s := result.summary["mean_over_s"]:
+            first_s = Clock(result.summary["start"]).first_s
+            v = v.groupby((v.index + first_s + ROUNDING_S) // window_s).transform("mean")
         v = v.loc[after_s:].stack()
         if v.empty:
             raise AssertionError(f"The run has no rows from t = {after_s:g} s on.")
@@ -51,9 +59,28 @@ def assert_within_limits(
     else:
         own = result.summary["with_control"]
         extremes = [(own[f"v_{end}_pu"], f"bus {own[f'v_{end}_at']}") for end in ("min", "max")]
+        if result.summary["mean_over_s"]:
+            extremes = [(own[f"mean_v_{end}_pu"], f"the {end}imum mean") for end in ("min", "max")]
     for value, where in extremes:
         if not least <= value <= most:
             raise AssertionError(f"{value:.5f} p.u. at {where} is outside {least:g} to {most:g}.")
+    if loading_percent is not False:
+        own_limit = result.summary["loading_limit_percent"]
+        _assert_loading(result, own_limit if loading_percent is True else loading_percent, after_s)
+
+
+def _assert_loading(result: Result, limit: float, after_s: float) -> None:
+    if not result.summary["branches_rated"]:
+        raise AssertionError(
+            "No line or transformer has a rating, so there is no loading to check."
+        )
+    highest = result.branches.max_loading_percent
+    if after_s and highest.max() > limit:
+        highest = result.loading_percent.loc[after_s:].max()
+    if highest.max() > limit:
+        raise AssertionError(
+            f"{highest.idxmax()} is loaded to {highest.max():.2f} %, over {limit:g}."
+        )
 
 
 def assert_reaches_optimum(
