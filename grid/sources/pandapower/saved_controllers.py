@@ -9,11 +9,15 @@ import pandas as pd
 class SavedController(NamedTuple):
     kind: str
     attributes: dict[str, Any]
+    level: str = "0"
 
 
 def of_objects(table: pd.DataFrame) -> list[SavedController]:
-    active = table.object[table.in_service.astype(bool)]
-    return [SavedController(type(own).__name__, dict(vars(own))) for own in active]
+    rows = table[table.in_service.astype(bool)].to_dict("records")
+    return [
+        SavedController(type(row["object"]).__name__, dict(vars(row["object"])), _level(row))
+        for row in rows
+    ]
 
 
 def of_json(table: Any) -> list[SavedController]:
@@ -32,8 +36,14 @@ def of_texts(table: pd.DataFrame) -> list[SavedController]:
             attributes = _plain(saved)
             attributes = attributes if isinstance(attributes, dict) else {}
             plain = {key: _plain(value) for key, value in attributes.items()}
-            found.append(SavedController(str(saved.get("_class", "unreadable")), plain))
+            found.append(
+                SavedController(str(saved.get("_class", "unreadable")), plain, _level(row))
+            )
     return found
+
+
+def _level(row: dict[Any, Any]) -> str:
+    return str(row.get("level", 0)).removesuffix(".0")
 
 
 def _parsed(value: Any) -> Any:
