@@ -17,6 +17,7 @@ from cosim.hunting.trial import Trial, has_plug_ins, trial_of
 from cosim.results.json_values import json_safe
 from cosim.stability.case import Case
 from cosim.stability.verdict import verdict_of
+from cosim.study.grounding import missing_ground
 from cosim.study.limits import limits_summary
 from grid.errors import PowerFlowError, listing
 from grid.model.controls import Regulator, start_position
@@ -36,12 +37,12 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
     study, cases = prediction.study, prediction.cases
     if not cases:
         when = study.clock(prediction.unsolved[0] * study.step_s)
-        found = (
-            f"The power flow found no solution at {when}, so there is nothing to "
-            "analyse. The load or PV is likely more than the feeder can carry: check load_scale, "
-            "pv_scale, the profiles and the units."
+        cause = missing_ground(study.timeline) or (
+            "The load or PV is likely more than the feeder can carry: check load_scale, pv_scale, "
+            "the profiles and the units."
         )
-        raise RunError(" ".join([found, *study.findings.warnings]))
+        found = f"The power flow found no solution at {when}, so there is nothing to analyse."
+        raise RunError(" ".join(dict.fromkeys([found, cause, *study.findings.warnings])))
     case, trial = _trial(prediction, tries_plug_ins)
     verdict, reason = prediction.judged[1] if case is prediction.judged[0] else verdict_of(case)
     culprits, time_s = _culprits(case, verdict), case.moment.tick * study.step_s

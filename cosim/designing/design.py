@@ -27,6 +27,7 @@ from cosim.reporting.progress import progress_of_phases
 from cosim.results.json_values import json_safe
 from cosim.results.writing import sole_writer
 from cosim.scenario.loading import ScenarioLike, read_draft
+from cosim.study.grounding import missing_ground
 from cosim.study.limits import limits_summary
 from cosim.study.prepare import Study, prepare
 from grid.errors import PowerFlowError, suggestion
@@ -75,9 +76,10 @@ def design(
         try:
             chosen, summary = _work_out(brief, uniform, looks_later=hold_out is None)
         except PowerFlowError:
+            cause = missing_ground(study.timeline)
             raise RunError(
-                "The power flow has no solution, so there is nothing to design. Check load_scale, "
-                "pv_scale, the profiles and the units."
+                "The power flow has no solution, so there is nothing to design. "
+                + (cause or "Check load_scale, pv_scale, the profiles and the units.")
             ) from None
     names = {study.timeline.names[k] for k in brief.free if not summary["kept_own_settings"]}
     settings = settings_table(chosen.study, names)

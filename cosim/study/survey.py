@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosim.study.findings import Findings
+from cosim.study.grounding import missing_ground
 from cosim.study.timeline import Timeline
 from grid.errors import listing
 
@@ -50,6 +51,7 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
     first_points = terminals.start[terminals.first_of_inverter[:-1]]
     if (held := topology.node_of_point[first_points] >= topology.free).any():
         findings.notes.append(f"On a substation's bus, q moves no voltage: {listing(names[held])}.")
+    findings.warnings += filter(None, [missing_ground(timeline, only_if_sure=True)])
     if overloaded.any():
         findings.warnings.append(
             f"Active power exceeds the rating, and is cut to it, at {listing(names[overloaded])}."

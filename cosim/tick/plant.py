@@ -13,6 +13,7 @@ import numpy as np
 
 from cosim.errors import RunError
 from cosim.study.events import Stage
+from cosim.study.grounding import missing_ground
 from cosim.study.intervals import Intervals, interval_edges, intervals_at
 from cosim.study.prepare import Study
 from cosim.tick.block import Block, Solved
@@ -171,7 +172,7 @@ class Plant:
             flow.solve(0, 1, loop.s_uncontrolled[None], study.new_readings(1))
         except PowerFlowError:
             net_load = -loop.s_uncontrolled.sum()
-            cause = (
+            cause = missing_ground(study.timeline) or (
                 f"It has none without control either: a net load of {net_load.real:.3g} MW and "
                 f"{net_load.imag:.3g} Mvar is likely more than the feeder can carry. Check "
                 "load_scale, pv_scale, the profiles, and units (kW for MW, ohms for p.u.)."

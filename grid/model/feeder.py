@@ -56,6 +56,8 @@ class Feeder:
     reference: Callable[[State], Reference] | None = None
     needs_reference: str | None = None
     """What only the reference models, if anything."""
+    ungrounded: Mapping[int, str] = field(default_factory=dict)
+    """The buses whose wye currents have no way back, each with the cause and the remedy."""
 
     @property
     def labels(self) -> list[Label]:

@@ -8,7 +8,7 @@ import pandapower.networks as pn
 import pytest
 
 import cosim
-from tests.helpers import close, problems, uncontrolled
+from tests.helpers import ROOT, close, problems, uncontrolled
 
 ZERO = {
     "vk0_percent": 5.0,
@@ -153,3 +153,18 @@ def test_missing_zero_sequence_data_is_named():
     summary = cosim.run(uncontrolled(net, 3)).summary
     assert summary["phases"] == 1
     assert "solved as balanced, since line 1 has no r0_ohm_per_km" in summary["warnings"][1]
+
+
+def test_a_missing_ground_is_blamed_only_for_wye_powers_behind_it():
+    net = pp.from_json(ROOT / "tests/cases/pandapower/ungrounded_blames_load/net.json")
+    net.asymmetric_load["bus"] = 0
+    with pytest.raises(cosim.RunError, match="gives no ground"):
+        cosim.run(uncontrolled(net, 0))
+    net.sgen["type"] = "delta"
+    assert "no ground" not in " ".join(cosim.run(uncontrolled(net, 0)).summary["warnings"])
+    roof = {"name": "roof", "bus": 2, "phases": "a", "s_mva": 0.005, "p_mw": 0.005}
+    with pytest.raises(cosim.RunError, match="gives no ground"):
+        cosim.run(uncontrolled(net, 2) | {"inverter": [roof]})
+    pp.create_load(net, 2, 50.0, type="delta")
+    with pytest.raises(cosim.RunError, match="can carry"):
+        cosim.run(uncontrolled(net, 0))

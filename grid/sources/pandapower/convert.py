@@ -79,7 +79,7 @@ def _in_phases(source: Net) -> Feeder:
         feeder.notes.append(
             f"These count as wye, where runpp_3ph leaves them out: {listing(skipped)}."
         )
-    feeder.warnings += three_phases.remarks(net)
+    feeder.ungrounded = three_phases.ungrounded(net)
     if bus_laws(source):
         feeder.warnings.append(
             "As in runpp_3ph, the loads' voltage dependence is left out in three phases."

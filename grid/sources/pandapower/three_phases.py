@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandapower.topology
 import pandas as pd
 
 from grid.errors import listing
 from grid.model.devices import Source
 from grid.sources.pandapower.admittances import Admittances, build_ppc, has_facts, two_ports
-from grid.sources.pandapower.elements import ASYMMETRIC
 from grid.sources.pandapower.equipment import Equipment
 
 _TURN = cmath.rect(1, 2 * math.pi / 3)
@@ -64,16 +64,29 @@ def obstacles(net: pp.pandapowerNet) -> list[str]:
     return found
 
 
-def remarks(net: pp.pandapowerNet) -> list[str]:
-    floating = net.trafo.index[
-        _vector_groups(net).isin(_WITHOUT_ZERO_SEQUENCE) & net.trafo.in_service
-    ]
-    if len(floating) and any((net[table].type != "delta").any() for table in ASYMMETRIC):
-        return [
-            f"trafo {listing(floating)} gives no ground, so an unbalanced wye load behind it has "
-            'no solution. Make that load "delta", or the vector group "Dyn".'
-        ]
-    return []
+def ungrounded(net: pp.pandapowerNet) -> dict[int, str]:
+    """The buses from which no zero sequence returns, by position, each with cause and remedy."""
+    groups, trafos = _vector_groups(net), net.trafo[net.trafo.in_service.astype(bool)]
+    groups = groups[trafos.index]
+    if not groups.isin(_WITHOUT_ZERO_SEQUENCE).any():
+        return {}
+    graph = pandapower.topology.create_nxgraph(net, include_trafos=trafos.index[groups == "ynyn"])
+    grounds = {*net.ext_grid.bus[net.ext_grid.in_service.astype(bool)]}
+    grounds |= {*trafos.lv_bus[groups.isin(("dyn", "yzn"))]}
+    found: dict[int, str] = {}
+    for zone in pandapower.topology.connected_components(graph):
+        feeding = trafos[trafos.lv_bus.isin(zone) | trafos.hv_bus.isin(zone)]
+        if (
+            len(feeding := feeding[groups[feeding.index].isin(_WITHOUT_ZERO_SEQUENCE)])
+            and not zone & grounds
+        ):
+            cause = (
+                f"trafo {listing(feeding.index)} ({listing(feeding.vector_group.unique())}) gives "
+                "no ground, so the currents of wye loads and inverters behind it cannot return. "
+                'Make those "delta", or the vector group "Dyn".'
+            )
+            found |= dict.fromkeys(net.bus.index.get_indexer(list(zone)).tolist(), cause)
+    return found
 
 
 def _vector_groups(net: pp.pandapowerNet) -> pd.Series:
