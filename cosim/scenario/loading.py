@@ -12,8 +12,9 @@ from cosim.errors import ScenarioError
 from cosim.scenario.model import InvalidKeys, Scenario, as_tables
 from cosim.scenario.overrides import apply_overrides
 from cosim.scenario.paths import anchor, controls
+from grid import limits
 from grid.errors import InputError, suggestion
-from grid.sheets.text import no_such_file, read_text
+from grid.sheets.text import decode, garbled, no_such_file
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -27,6 +28,8 @@ class Draft(NamedTuple):
     tables: dict[str, Any]
     name: str
     folder: Path
+    doubt: str = ""
+    """What had to be guessed of the file's encoding."""
 
 
 def bundled() -> dict[str, Path]:
@@ -34,11 +37,12 @@ def bundled() -> dict[str, Path]:
 
 
 def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None = None) -> Draft:
+    doubt = source.doubt if isinstance(source, Draft) else ""
     if isinstance(source, Draft):
         tables, name, folder = as_tables(source.tables), source.name, source.folder
     elif isinstance(source, str | os.PathLike):
         path = _find(Path(source))
-        tables, name, folder = _read_toml(path), path.name, path.absolute().parent
+        (tables, doubt), name, folder = _read_toml(path), path.name, path.absolute().parent
     elif isinstance(source, Scenario) or (isinstance(source, Mapping) and "bus" not in source):
         tables = as_tables(source if isinstance(source, Scenario) else dict(source))
         name, folder = "", Path.cwd()
@@ -50,7 +54,7 @@ def read_draft(source: ScenarioLike | Draft, overrides: Mapping[str, Any] | None
     _fold(tables)
     anchor(tables, folder)
     apply_overrides(tables, overrides or {}, folder)
-    return Draft(tables, name, folder)
+    return Draft(tables, name, folder, doubt)
 
 
 def _find(path: Path) -> Path:
@@ -73,10 +77,13 @@ def _find(path: Path) -> Path:
     )
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> tuple[dict[str, Any], str]:
     try:
-        text = read_text(path).replace("\u00a0", " ")
-        return tomllib.loads(text)
+        decoded = decode(path, limits.WHOLE_FILE_BYTES)
+        tables = tomllib.loads(text := decoded.text.replace("\u00a0", " "))
+        if decoded.is_garbled and not str(tables).isascii():  # in a comment it does no harm
+            raise garbled(decoded.doubt)
+        return tables, decoded.doubt
     except InputError as error:
         raise ScenarioError(*error.problems) from None
     except tomllib.TOMLDecodeError as error:

@@ -95,7 +95,7 @@ def prepare(
     """``like`` has the same profiles for the same elements, which then need not be read again."""
     draft = read_draft(source, overrides)
     scenario, problems, invalid = validate(draft)
-    findings = Findings(problems, invalid=invalid)
+    findings = Findings(problems, notes=[*filter(None, [draft.doubt])], invalid=invalid)
     study = _assemble(draft.name, scenario, findings, like)
     if findings.problems or study is None:
         raise ScenarioError(*findings.problems, source=draft.name)

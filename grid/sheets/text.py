@@ -96,6 +96,10 @@ def settle_strays(text: str, path: Path, line_numbers: Sequence[int] = ()) -> De
     return Decoded(text, doubt, in_utf8 < strays < 2 * in_rows)
 
 
+def garbled(doubt: str) -> InputError:
+    return InputError(doubt.replace("If that is wrong, save", "Save"))
+
+
 def as_western(text: str) -> str:
     return text.translate(_STRAY_AS_WESTERN) if not text.isascii() and _STRAY.search(text) else text
 

@@ -9,10 +9,22 @@ import numpy as np
 from grid.errors import InputError, listing
 from grid.sheets import numbers, totals
 from grid.sheets.cells import UNIT, Sheet, plain, spilled
+from grid.sheets.text import garbled
 
 Label = int | str
 """A bus or an element as a file numbers or names it."""
 _TITLES_WITHIN_ROWS = 500
+_IN_SERVICE = (
+    *("", "1", "true", "yes", "y", "closed", "on", "active", "enabled", "online", "connected"),
+    *("in service", "in operation", "operating", "operational", "energized", "energised"),
+    *("installed", "commissioned", "existing", "wahr", "ja", "aktiv", "in betrieb"),
+)
+_OUT_OF_SERVICE = (
+    *("0", "false", "no", "n", "open", "off", "inactive", "disabled", "offline", "disconnected"),
+    *("out of service", "not in service", "decommissioned", "retired", "removed", "withdrawn"),
+    *("cancelled", "canceled", "falsch", "nein", "inaktiv", "außer betrieb", "stillgelegt"),
+)
+"""A planned plant is in neither list: whether it counts is the study's question."""
 
 
 class Titled:
@@ -52,6 +64,8 @@ class Titled:
             titles = list(usual)
             notes.append(f"{sheet.name} has no titles; its columns are read as {listing(usual)}.")
         self._index = {title: j for j, title in enumerate(titles) if title in known}
+        written = titles if top is None else sheet.rows[top]
+        self._written = {title: f'"{written[j]}"' for title, j in self._index.items()}
         if twice := [title for title in self._index if titles.count(title) > 1]:
             raise InputError(f"{sheet.name} has two columns for {twice[0]}. Remove one.")
         stop = len(sheet.rows)
@@ -63,7 +77,7 @@ class Titled:
         self.sheet = sheet.part(start, stop)
         read_cells = (str(row[j]) for row in self.sheet.rows for j in self._index.values())
         if sheet.is_garbled and not all(map(str.isascii, read_cells)):
-            raise InputError(sheet.doubt.replace("If that is wrong, save", "Save"))
+            raise garbled(sheet.doubt)
         notes += filter(None, [sheet.doubt])
         if not self.sheet.rows:
             notes.append(f"{sheet.name} has no rows.")
@@ -108,11 +122,19 @@ class Titled:
             raise InputError(f"{self.sheet.place(int(bad[0]))} {otherwise}{more}.")
 
     def in_service(self) -> np.ndarray:
-        words = [text.lower().removesuffix(".0") for text in self.texts("in_service")]
-        yes = np.isin(words, ("", "1", "true", "yes", "y", "closed", "on", "wahr"))
-        no = np.isin(words, ("0", "false", "no", "n", "open", "off", "falsch"))
-        self.require(yes | no, "has an in_service that is neither true nor false. Write one")
-        return yes
+        cells = self.texts("in_service")
+        states = [
+            " ".join(re.split("[ _]+|(?<=[a-z])-", text.lower().removesuffix(".0")))
+            for text in cells
+        ]
+        for k, state in enumerate(states):
+            if state not in _IN_SERVICE + _OUT_OF_SERVICE:
+                raise InputError(
+                    f'{self.sheet.place(k)}: "{cells[k]}" under {self._written["in_service"]} does '
+                    "not say whether it is in service. Write true or false; if the column means "
+                    "something else, give it another title."
+                )
+        return np.isin(states, _IN_SERVICE)
 
 
 def bus_label(cell: object) -> Label:
