@@ -30,6 +30,7 @@ class Ieee1547(D3):
     ``points`` are [v_pu, q over the rating]; ``v_ref_pu`` shifts them all by v_ref − 1, and with
     ``auto_v_ref_s`` that reference follows v with this time constant. ``volt_watt`` is true or
     [v_pu, p over the rating] points. The answer is a plain q unless p is limited.
+    ``p_rating`` is of the nameplate: the inverter is never offered more p, whatever it answers.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Ieee1547(D3):
         auto_v_ref_s: float | None = None,
         q_reference: Literal["rating", "available"] = "rating",
         q_rating: tuple[float, float] | None = None,
+        p_rating: float = 1.0,
         volt_watt: bool | Points = False,
         volt_watt_time_s: float = 10.0,
         trips: bool = False,
@@ -60,6 +62,8 @@ class Ieee1547(D3):
             raise ValueError(
                 "q_rating is the least and greatest q over the rating, as [-0.44, 0.44]"
             )
+        if not 0 < p_rating <= 1:
+            raise ValueError("p_rating is the greatest p over the rating, from 0 to 1, as 0.8")
         default_points, default_time_s = CATEGORIES[category]
         self.points = default_points if points is None else points
         self.response_time_s = not_negative(

@@ -39,6 +39,15 @@ _LOWER_CATEGORIES = {
     },
 }
 """Where their default trips differ from category III's."""
+_AS_MODELLED: dict[str, str | float] = {
+    **dict.fromkeys(
+        ("NP_P_MIN_PU", "NP_REACT_TIME", "NP_V_MEAS_DELAY", "ES_RANDOMIZED_DELAY"), 0.0
+    ),
+    "NP_EFFICIENCY": 1.0,
+    "NP_PRIO_OUTSIDE_MIN_Q_REQ": "REACTIVE",
+    "NP_V_MEAS_UNBALANCE": "AVG",
+    "STATUS_INIT": "ON",
+}
 _ALWAYS_ON = {
     r"[OU]F\d_TRIP": "frequency trips",
     "PF_K": "frequency droop",
@@ -111,7 +120,7 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     params |= file.given(response_time_s="QV_OLRT", v_ref_pu="QV_VREF")
     if file.enabled("QV_VREF_AUTO_MODE"):
         params["auto_v_ref_s"] = file.number("QV_VREF_TIME", 300.0)
-    params |= _ratings(file) | _volt_watt(file) | _trips(file)
+    params |= _ratings(file) | _p_rating(file) | _volt_watt(file) | _trips(file)
 
     if not params["enabled"]:
         findings.warnings.append(
@@ -122,6 +131,8 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     others += [w for start, w in _ALWAYS_ON.items() if any(re.match(start, n) for n in file.rows)]
     if others:
         findings.warnings.append(f"{path.name} enables what is not modelled: {', '.join(others)}.")
+    if unlike := _unlike_ours(file):
+        findings.warnings.append(f"{path.name} sets what is not followed: {', '.join(unlike)}.")
     findings.notes.append(
         f"Each inverter keeps its own rating, and those in {path.name} apply as shares of it."
     )
@@ -141,16 +152,34 @@ def _ratings(file: _Settings) -> dict[str, Any]:
     return {"q_rating": [-abs(absorbed) / rating, injected / rating]}
 
 
+def _p_rating(file: _Settings) -> dict[str, Any]:
+    share = file.number("NP_P_MAX") / (file.number("NP_VA_MAX") or math.nan)
+    if share <= 0:
+        raise InputError(f"{file.sheet.place(file.rows['NP_P_MAX'])}: NP_P_MAX must be above 0.")
+    return {"p_rating": share} if share < 1 else {}
+
+
+def _unlike_ours(file: _Settings) -> list[str]:
+    """The rows that describe another inverter than the one that is modelled."""
+    found = []
+    for name, ours in _AS_MODELLED.items():
+        own = file.word(name) if isinstance(ours, str) else file.number(name, ours)
+        found += [f"{name} = {file.word(name)}"] * (own not in ("", ours))
+    lone = {"NP_P_MAX", "NP_Q_MAX_ABS", "NP_Q_MAX_INJ"} & set(file.rows)
+    return found + [
+        f"{name} without NP_VA_MAX" for name in sorted(lone) if "NP_VA_MAX" not in file.rows
+    ]
+
+
 def _volt_watt(file: _Settings) -> dict[str, Any]:
     """The file's powers are shares of NP_P_MAX. A PV inverter cannot go below zero."""
     if not file.enabled("PV_MODE_ENABLE"):
         return {}
-    share = file.number("NP_P_MAX") / (file.number("NP_VA_MAX") or math.nan)
+    share = _p_rating(file).get("p_rating", 1.0)
     (v1, p1), (v2, p2) = (
         (file.number(f"PV_CURVE_V{k}", v), file.number(f"PV_CURVE_P{k}", p))
         for k, (v, p) in enumerate(VOLT_WATT, 1)
     )
-    share = 1.0 if math.isnan(share) else share
     params = {"volt_watt": [[v1, p1 * share], [v2, max(p2, 0.0) * share]]}
     return params | file.given(volt_watt_time_s="PV_OLRT")
 

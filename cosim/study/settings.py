@@ -79,7 +79,14 @@ def capability_of(
         least, most = max(least, limits.least), min(most, limits.most)
     tan_rho = capability.tan_of(setting("min_power_factor") or 0.0)
     return capability.Capability(
-        s_mva, var_priority, tan_rho, least, most, no_q_under_mw, full_q_from_mw
+        s_mva,
+        var_priority,
+        tan_rho,
+        least,
+        most,
+        no_q_under_mw,
+        full_q_from_mw,
+        p_rating=spec.params.get("p_rating", 1.0) if is_1547 else 1.0,
     )
 
 

@@ -179,7 +179,8 @@ class Timeline:
     def offer(self, stage: Stage, offered: np.ndarray) -> Offer:
         """Cut to the rating. An inverter that is out of service or without supply gets nothing."""
         on = stage.in_service & self.supplied(stage)
-        p = np.ascontiguousarray(np.clip(offered, -self.s_mva, self.s_mva) * on)
+        most_mw = self.s_mva * self.capabilities(stage)["p_rating"]
+        p = np.ascontiguousarray(np.clip(offered, -self.s_mva, most_mw) * on)
         floor, ceiling = (
             np.tile(np.where(on, q, 0.0), (len(p), 1)) for q in (self._floor, self._ceiling)
         )

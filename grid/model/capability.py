@@ -25,6 +25,8 @@ class Capability(NamedTuple):
     no_q_under_mw: float = 0.0
     full_q_from_mw: float = 0.0
     """Below this power, the rated q shrinks in proportion to p."""
+    p_rating: float = 1.0
+    """The greatest p, over ``s_mva``."""
 
 
 CAPABILITY = np.dtype([(name, kind) for name, kind in Capability.__annotations__.items()])
