@@ -9,6 +9,7 @@ import pandas as pd
 from agents.law import Law, Rule
 from cosim.equilibrium.laws import law_of
 from cosim.errors import RunError
+from cosim.recording.profiles import profile_overview
 from cosim.recording.statistics import Statistics
 from cosim.recording.voltages import VoltageTally
 from cosim.study.prepare import Study
@@ -29,6 +30,7 @@ def build_tables(study: Study, statistics: Statistics) -> dict[str, pd.DataFrame
         "overview": overview,
         "device_overview": statistics.device_overview(),
         "feeder_overview": feeder_overview,
+        "profile_overview": profile_overview(study),
     }
 
 

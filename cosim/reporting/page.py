@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.reporting import analysis_text, curtailment, curves, feeder, loading, voltages, worst
+from cosim.reporting import (
+    analysis_text,
+    curtailment,
+    curves,
+    feeder,
+    loading,
+    profiles,
+    voltages,
+    worst,
+)
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
 from cosim.reporting.html import embedded, rendered
@@ -77,6 +86,8 @@ def _single(result: Record) -> str:
             "time": over_time([result], [""]),
             "curves": curves.on_curves(result),
         }
+    if images and profiles.has_profiles(result):
+        images["profiles"] = profiles.as_used(result)
     own = summary["with_control"]
     if images and (own["tap_operations_by_device"] or own["capacitor_operations_by_device"]):
         images["devices"] = positions_over_time(result)

@@ -23,6 +23,7 @@ TABLES = (
     "overview",
     "feeder_overview",
     "device_overview",
+    "profile_overview",
 )
 SUMMARY, SCENARIO = "summary.json", "scenario.toml"
 INCOMING = ".incoming"
@@ -98,6 +99,8 @@ def write_part(
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
     path = locate(folder, f"{name}.parquet")
+    if name == "profile_overview" and not path.exists():  # earlier versions wrote none
+        return pd.DataFrame()
     try:
         parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
         return pa.concat_tables([pq.ParquetFile(part).read() for part in parts]).to_pandas()

@@ -6,12 +6,13 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 import cosim
 from agents import Agent
 from benchmarks.many_inverters import fleet
-from tests.helpers import sce42
+from tests.helpers import close, sce42
 
 pytestmark = pytest.mark.draws
 
@@ -135,3 +136,20 @@ def test_both_legs_of_a_service_count_for_the_phase_that_feeds_them():
     ]
     on_two = result.service_v_pu[fed_by.index[fed_by == 2]]
     assert result._table("feeder_overview").v_high_2.max() == on_two.max().max()
+
+
+def test_the_profiles_are_drawn_as_they_were_used(tmp_path):
+    sun = np.full(1000, 0.2)
+    sun[501] = 0.9  # within a stretch of three ticks
+    profiles = {"pv": {"data": sun, "step_s": 1}, "load": {"data": [3, 5], "step_s": 500}}
+    profiles["load"]["unit"] = "kw"
+    tables = {"profiles": profiles, "run": {"engine": "direct"}}
+    result = cosim.run(sce42("none", grid={"pv_scale": 1}, tables=tables), out=tmp_path)
+    table, made = result._table("profile_overview"), result.p_mw.sum(axis=1)
+    by_stretch = made.groupby(np.arange(1000) // 3)
+    close(table.pv_mw_high, by_stretch.max(), 1e-12)
+    close(table.pv_mw_low, by_stretch.min(), 1e-12)
+    close(table.load_mw_high.iloc[[0, -1]], [25 * 0.003, 25 * 0.005], 1e-12)  # it has 25 loads
+    assert "The profiles as they were used" in (tmp_path / "report.html").read_text("utf-8")
+    (tmp_path / "profile_overview.parquet").unlink()
+    assert "The profiles as" not in cosim.report(tmp_path, tmp_path / "a.html").read_text("utf-8")

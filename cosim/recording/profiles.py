@@ -1,0 +1,33 @@
+"""The sun and the load as the run's ticks were given them, each summed over the feeder."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.recording.statistics import BUCKETS
+from cosim.study.prepare import Study
+
+SIGNALS = "pv_mw", "load_mw", "load_mvar"
+
+
+def profile_overview(study: Study) -> pd.DataFrame:
+    """Their extremes in each stretch of time. Without rows if nothing follows a profile."""
+    timeline, length = study.timeline, -(-study.steps // BUCKETS)
+    edges = np.arange(0, study.steps if timeline.sources else 0, length)
+    low, high = np.full((2, len(edges), len(SIGNALS)), np.nan)
+    is_load = np.zeros(len(timeline.terminals))
+    is_load[np.flatnonzero(timeline.terminals.element < len(study.feeder.loads))] = 1
+    for stage in timeline.stages if timeline.sources else ():
+        per_factor = -(timeline.demand(stage) @ is_load)
+        ends = np.r_[edges, edges - 1].clip(stage.start, timeline.end_of(stage, study.steps) - 1)
+        for ticks in (np.sort(ends), *timeline.turning_ticks(stage, study.steps)):
+            factors = timeline.factors(ticks)
+            pv = timeline.offer(stage, timeline.offered(stage, factors)).p_mw.sum(axis=1)
+            load = factors @ per_factor
+            stretches, firsts = np.unique(ticks // length, return_index=True)
+            for pick, kept in ((np.fmin, low), (np.fmax, high)):
+                found = pick.reduceat(np.c_[pv, load.real, load.imag], firsts)
+                kept[stretches] = pick(kept[stretches], found)
+    columns = {"time_s": edges * study.step_s}
+    for k, name in enumerate(SIGNALS):
+        columns |= {f"{name}_low": low[:, k], f"{name}_high": high[:, k]}
+    return pd.DataFrame(columns)
