@@ -136,3 +136,17 @@ def in_time(dss: Any, load_scale: np.ndarray, step_s: float = 1.0) -> pd.DataFra
         dss.Solution.Solve()
         rows.append(positions(dss))
     return pd.DataFrame(rows)
+
+
+def series_gap(result: cosim.Result, dss: Any, kind: str, *commands: str) -> float:
+    """From OpenDSS's own time series in that mode, over a run that began at 0:00."""
+    ours = result.phase_v_pu
+    dss.Text.Command(f"set mode={kind} stepsize={result.summary['step_s']} number=1")
+    for command in ("set tolerance=1e-10 maxiterations=500", *commands):
+        dss.Text.Command(command)
+    theirs = []
+    for _ in range(len(ours) - 1):
+        dss.Solution.Solve()
+        theirs.append(dss.Circuit.AllBusMagPu())
+    table = pd.DataFrame(theirs, columns=dss.Circuit.AllNodeNames())
+    return float(np.abs(ours.fillna(0).to_numpy()[1:] - table[ours.columns].to_numpy()).max())

@@ -31,7 +31,7 @@ class Statistics:
         self.ticks = 0
         count, self._s_mva = len(inverters), study.timeline.s_mva
         self._noise_pu = max(inverter.noise_pu for inverter in inverters)
-        self._last_event = study.timeline.stages[-1].start
+        self._last_event = study.timeline.events[-1].start
         self._steady_from = max(self._last_event, *(inverter.plan.offset for inverter in inverters))
         self._end_ticks = max(
             1, min(END_CYCLES * study.cycle, (study.steps - self._last_event) // 2)

@@ -50,7 +50,7 @@ def summary_of(
         "step_s": study.step_s,
         "start": study.window.start,
         "steady": not study.varying,
-        "events": [stage.start * study.step_s for stage in study.timeline.stages[1:]],
+        "events": [stage.start * study.step_s for stage in study.timeline.events[1:]],
         **limits_summary(study),
         "customers": len(study.feeder.customers),
         "inverters": len(study.inverters),

@@ -48,6 +48,8 @@ class Stage:
     """The positions that it gives some of the controls, as it begins."""
     cut_off: Sequence[int] = ()
     """The buses that lose their supply as it begins."""
+    is_event: bool = True
+    """False if it only takes a source further along its shape."""
 
     @property
     def network(self) -> Network:

@@ -38,7 +38,7 @@ class Profiles:
 
     def lay_on(self, timeline: Timeline, window: Window, findings: Findings) -> None:
         for key, own in self.own.items():
-            timeline.follow_own(own, window.offsets_s[key])
+            timeline.follow_own(own, window.offsets_s[key], window.steps, findings)
         for key, file in self.files.items():
             profile, offset_s = file.profile, window.offsets_s[key]
             if file.counted is not None:

@@ -1,5 +1,6 @@
 """Loads, active powers and Ω at any tick. Both engines and the analysis read them here."""
 
+import math
 from bisect import bisect_right
 from itertools import compress
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ from scipy import sparse
 from cosim.study.events import Stage
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
+from cosim.study.source_stages import with_source_shape
 from grid.errors import listing
 from grid.flow.layout import supplied_inverters
 from grid.model.capability import CAPABILITY, Delivery, Offer, delivery
-from grid.model.elements import Element, OwnProfile
+from grid.model.elements import Cap, Element, Generator, OwnProfile
 from grid.model.feeder import Feeder
 from grid.model.terminals import Terminals
 from grid.profiles.choice import ALL
@@ -29,6 +31,20 @@ class Conditions(NamedTuple):
 
     s_mva: np.ndarray
     offer: Offer
+
+
+def _cap(inverter: Inverter) -> Cap:
+    """The network's, unless the scenario gives the inverter another power."""
+    own = inverter.generator
+    if own and own.cap and inverter.p_mw == own.available_mw:
+        return own.cap
+    return Cap(math.inf, inverter.p_mw)
+
+
+def _size(p_mw: float, own: Generator) -> float:
+    """An inverter's power over that in the network, or over its cap where that is dark."""
+    own_mw = own.available_mw or (own.cap.most_mw if own.cap else 0.0)
+    return p_mw / own_mw if own_mw and p_mw != own.available_mw else 1.0
 
 
 class Timeline:
@@ -50,7 +66,7 @@ class Timeline:
         self._nominal = np.array([terminal.s_mva for terminal in own], complex)
         self._p_column, self._q_column = np.full((2, len(self._elements)), STEADY)
         self._q_varies = np.array([element.q_varies for element in self._elements], bool)
-        self._pv_mw = np.array([inverter.p_mw for inverter in inverters])
+        self._most_mw, self._pv_mw = np.array([_cap(inverter) for inverter in inverters]).T.copy()
         self._pv_column = np.full(len(inverters), STEADY)
         self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
         self._capabilities: dict[int, np.ndarray] = {}
@@ -79,7 +95,9 @@ class Timeline:
             findings.notes.append(f"{profile.name} has no column for {rest}, and leaves them be.")
         if kind == "pv":
             self._pv_column[columns > 0] = columns[columns > 0]
-            self._pv_mw[(columns > 0) & in_mw] = 1.0
+            for k in np.flatnonzero(columns).tolist():
+                cap = Cap(math.inf, 1.0) if in_mw else _cap(self._inverters[k])
+                self._most_mw[k], self._pv_mw[k] = cap
             followers = compress(self._inverters, (columns > 0) & (self._pv_mw == 0))
             if dark := [i.name for i in followers if i.generator and not i.generator.available_mw]:
                 findings.warnings.append(
@@ -115,7 +133,7 @@ class Timeline:
                 tan_phi = load.s_mva.imag / load.s_mva.real if load.s_mva.real else 0.0
                 self._set_power(k, complex(-1, -tan_phi) * load.in_service if in_mw else None)
 
-    def follow_own(self, own: OwnProfile, offset_s: float) -> None:
+    def follow_own(self, own: OwnProfile, offset_s: float, steps: int, findings: Findings) -> None:
         """Let the elements follow a profile that came with the network."""
         column: dict[str | None, int] = {None: STEADY}
         for profile in own.profiles:
@@ -129,8 +147,23 @@ class Timeline:
         for k, inverter in enumerate(self._inverters):
             if inverter.generator and (follows := own.followers.get(inverter.generator)):
                 self._pv_column[k] = column[follows.p_column]
-                if follows.s_mva is not None and not self._pv_mw[k]:
+                if follows.offered_column and follows.s_mva is not None:
+                    self._pv_column[k], self._most_mw[k] = column[follows.offered_column], math.inf
+                    self._pv_mw[k] = follows.s_mva.real * _size(inverter.p_mw, inverter.generator)
+                elif follows.s_mva is not None and not self._pv_mw[k]:
                     self._pv_mw[k] = follows.s_mva.real
+        for device, title in own.sources.items():
+            (profile,) = (each for each in own.profiles if title in each.columns)
+            shape = profile, title, offset_s
+            self.stages = with_source_shape(
+                self.stages, device, *shape, self.step_s, steps, findings
+            )
+        findings.notes += own.notes
+        if offset_s + (steps - 1) * self.step_s >= own.right_until_s:
+            findings.warnings.append(
+                f"An element has shapes of different lengths. After {own.right_until_s:g} s they "
+                "start again together here, and not in OpenDSS. Give them one length."
+            )
 
     def _set_power(self, k: int, s_mva: complex | None) -> None:
         """An element's nominal power, parted among its terminals as its own is; or its own."""
@@ -140,6 +173,11 @@ class Timeline:
             own = s_mva * sizes / sizes.sum()
         first = np.searchsorted(self.terminals.element, k)
         self._nominal[first : first + len(own)] = own
+
+    @property
+    def events(self) -> list[Stage]:
+        """The first stage, and those that an event begins."""
+        return [stage for stage in self.stages if stage.is_event]
 
     def stage_at(self, tick: int) -> Stage:
         return self.stages[bisect_right(self.stages, tick, key=lambda stage: stage.start) - 1]
@@ -173,8 +211,12 @@ class Timeline:
         return np.array_split(ticks, len(ticks) * len(self.names) // _VALUES_AT_ONCE + 1)
 
     def offered(self, stage: Stage, factors: np.ndarray) -> np.ndarray:
-        """Each inverter's active power, before its rating cuts it off."""
-        return factors[:, self._pv_column] * (self._pv_mw * stage.pv_scale)
+        """Each inverter's active power, before its rating cuts it off.
+
+        A scale below 1 is less sun, and one above it a larger plant, whose cap grows with it.
+        """
+        offered = factors[:, self._pv_column] * (self._pv_mw * stage.pv_scale)
+        return np.minimum(offered, self._most_mw * np.maximum(stage.pv_scale, 1), out=offered)
 
     def offer(self, stage: Stage, offered: np.ndarray) -> Offer:
         """Cut to the rating. An inverter that is out of service or without supply gets nothing."""

@@ -4,6 +4,8 @@ import numpy as np
 
 STEADY = 0.01
 """Conditions are the same if the terminals' powers differ by less than this share in all."""
+STEADY_PU = 1e-3
+"""And the sources' voltages by less than this."""
 HUNTING_TURNS = 3
 """So many turns of its own make a control one that hunts: it went to and fro twice."""
 
@@ -17,16 +19,21 @@ class Operations:
         self.steps, self._own_turns = np.zeros((2, count), int)
         self._last_way, self._overshot = np.zeros(count), np.zeros(count, bool)
         self._last_s_mva: dict[int, np.ndarray] = {}
+        self._last_source_pu = np.zeros(count)
 
-    def add(self, moved: np.ndarray, wanted: np.ndarray, s_mva: np.ndarray) -> None:
+    def add(
+        self, moved: np.ndarray, wanted: np.ndarray, s_mva: np.ndarray, source_pu: float
+    ) -> None:
         """``wanted`` is each one's wish after the move; ``s_mva`` the powers without control."""
         for k in np.flatnonzero(moved).tolist():
             if moved[k] * self._last_way[k] < 0:
                 change = np.abs(s_mva - self._last_s_mva[k]).sum()
-                self._own_turns[k] += self._overshot[k] or change <= STEADY * np.abs(s_mva).sum()
+                is_steady = change <= STEADY * np.abs(s_mva).sum()
+                is_steady &= abs(source_pu - self._last_source_pu[k]) <= STEADY_PU
+                self._own_turns[k] += self._overshot[k] or is_steady
             self.steps[k] += np.ceil(abs(moved[k]))
             self._last_way[k], self._overshot[k] = moved[k], moved[k] * wanted[k] < 0
-            self._last_s_mva[k] = s_mva.copy()
+            self._last_s_mva[k], self._last_source_pu[k] = s_mva.copy(), source_pu
 
     @property
     def hunts(self) -> np.ndarray:

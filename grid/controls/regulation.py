@@ -123,5 +123,6 @@ class Regulation:
             moved = self._act(time_s)
             self.flow.solve(0, 1, s_mva, readings)
             is_due = look(self.bank, self.flow.system.v, time_s)
-            self.operations.add(moved, self.status["wanted"], conditions)
+            source_pu = sum(at for own, at in self._state.items() if own.kind == "substation")
+            self.operations.add(moved, self.status["wanted"], conditions, source_pu)
         return was_due

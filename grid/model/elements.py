@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from grid.model.devices import Device
 from grid.model.voltage_law import VoltageLaw
 
 if TYPE_CHECKING:  # it brings pandas, which OpenDSS's process does without
@@ -74,6 +75,13 @@ class OwnControl(NamedTuple):
     """What it also asks for, and we do not model."""
 
 
+class Cap(NamedTuple):
+    """A limit that the network puts on a generator's power, and that power without it."""
+
+    most_mw: float
+    uncapped_mw: float
+
+
 @dataclass(eq=False)
 class Generator(Element):
     """An element that a scenario may adopt as an inverter."""
@@ -84,6 +92,7 @@ class Generator(Element):
     """Its power before any control in the network curtails it."""
     nominal_mw: float = 0.0
     """Its power before any scaling in the network."""
+    cap: Cap | None = None
     is_inverter: bool = True
     """Whether it is adopted unless the scenario says otherwise."""
     q_limits: QLimits = field(default_factory=QLimits)
@@ -99,12 +108,19 @@ class Follows(NamedTuple):
     q_column: str | None
     s_mva: complex | None = None
     """Stands in for the element's own power, where the columns hold powers and not factors."""
+    offered_column: str | None = None
+    """Likewise for its power as an inverter, before any rating cuts it off."""
 
 
 @dataclass(eq=False)
 class OwnProfile:
-    """Profiles that came with the network, on one clock. The first is the longest."""
+    """Profiles that came with the network, on one clock. The first tells their length."""
 
     profiles: list["Profile"]
     followers: Mapping[Element, Follows]
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    sources: Mapping[Device, str] = field(default_factory=dict)
+    """The columns that hold substations' voltages."""
+    right_until_s: float = math.inf
+    """After this they repeat, although the network's own would not."""

@@ -326,14 +326,6 @@ def test_no_fuse_blows_while_the_feeder_is_read(tmp_path):
     assert "Protection never operates here: Fuse.f." in result.summary["notes"]
 
 
-def test_a_shape_that_we_do_not_follow_is_named(tmp_path):
-    master = script(
-        tmp_path, SHAPED[0], "edit load.shop daily=day", "edit vsource.source daily=day"
-    )
-    (warning,) = cosim.run(idle(master), overrides={"profiles.opendss": "duty"}).summary["warnings"]
-    assert "The shape day (0.3 to 1.2) is not followed by Vsource.source" in warning
-
-
 def test_a_librarys_model_gives_way_to_the_set_power(tmp_path):
     master = script(tmp_path, "new generator.g bus1=end kv=12.47 kw=-200 model=6 usermodel=motor")
     assert "generator.g keeps its set power" in " ".join(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grid.errors import InputError
+from grid.units import HOUR_S
 
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _WHOLE_MATRIX = 2
@@ -55,6 +56,16 @@ class Engine:
     def rebuild(self) -> None:
         """Bring each element's matrix up to date."""
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+
+    def enter_mode(self, mode: str) -> None:
+        """A solve is then one step, at the time that `set_time` gives."""
+        self.run(f"set mode={mode} number=1 sampleenergymeters=no")
+        self.dss.Solution.StepSize(0)
+
+    def set_time(self, time_s: float) -> None:
+        hour, seconds = divmod(time_s, HOUR_S)
+        self.dss.Solution.Hour(int(hour))
+        self.dss.Solution.Seconds(seconds)
 
     def select(self, element: str) -> None:
         """Make any object the active one, by its class and name."""

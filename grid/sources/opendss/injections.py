@@ -2,20 +2,25 @@
 
 import cmath
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from grid.errors import InputError
-from grid.model.elements import GROUND, Element, Generator, QLimits, Terminal
+from grid.model.elements import GROUND, Cap, Element, Generator, QLimits, Terminal
 from grid.model.voltage_law import CONSTANT_POWER
 from grid.sources.opendss import laws
 from grid.sources.opendss.engine import Engine, phasors
+from grid.sources.opendss.inverter_controls import xy_curve
 from grid.sources.opendss.matrices import CircuitReader
-from grid.sources.opendss.panels import Panels, read_panels
+from grid.sources.opendss.panels import Panels
 
-SHAPE_KINDS = ("daily", "yearly", "duty")
+E = TypeVar("E", bound=Element)
 _NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")
+INJECTING = ("storage", *_NOT_MODELLED, "isource", "pvsystem", "generator", "load")
 _GENERATOR_MODELS = {
     laws.HOLDING_GENERATOR: "holds a voltage",
     laws.LIMITED_GENERATOR: "limits its current",
@@ -26,23 +31,14 @@ _ADMITTANCE_LOADS = 2
 
 
 @dataclass
-class Shaped:
-    """The names of an element's shapes, by their kind."""
-
-    power: dict[str, str]
-    temperature: dict[str, str] = field(default_factory=dict)
-    panels: Panels | None = None
-    duty_start_h: float = 0.0
-
-
-@dataclass
 class Injections:
     """A terminal's ``rated_pu`` is in volts until `on_bases` has the bases."""
 
     loads: list[Element] = field(default_factory=list)
     generators: list[Generator] = field(default_factory=list)
     others: list[Element] = field(default_factory=list)
-    shaped: dict[Element, Shaped] = field(default_factory=dict)
+    by_name: dict[str, Element] = field(default_factory=dict)
+    """All of them, by OpenDSS's class and name."""
     jumping: list[str] = field(default_factory=list)
     held: list[str] = field(default_factory=list)
     """Words on each element that stays at its snapshot's power, for want of a model."""
@@ -60,18 +56,23 @@ class Injections:
 
 
 class InjectionReader:
-    def __init__(self, engine: Engine, circuit: CircuitReader) -> None:
+    def __init__(self, engine: Engine, circuit: CircuitReader, is_solved: bool) -> None:
         self._engine, self._dss, self._circuit = engine, engine.dss, circuit
+        self._is_solved = is_solved
         self.found = found = Injections()
-        found.others += [self._storage(name) for name in engine.each("storage")]
-        found.others += [
-            self._held(kind, name) for kind in _NOT_MODELLED for name in engine.each(kind)
-        ]
-        found.others += [self._current_source(name) for name in engine.each("isource")]
-        found.generators += [self._pv_system(name) for name in engine.each("pvsystem")]
-        found.generators += [self._generator(name) for name in engine.each("generator")]
+        found.others += self._all("storage", self._storage)
+        for kind in _NOT_MODELLED:
+            found.others += self._all(kind, partial(self._held, kind))
+        found.others += self._all("isource", self._current_source)
+        found.generators += self._all("pvsystem", self._pv_system)
+        found.generators += self._all("generator", self._generator)
         self._growth = self._growth_by_load()
-        found.loads += [self._load(name) for name in engine.each("load")]
+        found.loads += self._all("load", self._load)
+
+    def _all(self, kind: str, read: Callable[[str], E]) -> list[E]:
+        found = {f"{kind}.{name}": read(name) for name in self._engine.each(kind)}
+        self.found.by_name |= found
+        return list(found.values())
 
     def _terminals(self, s_kva: complex, law: laws.VoltageLaw) -> list[Terminal]:
         """Of the active element, whose phases share the power evenly."""
@@ -92,11 +93,6 @@ class InjectionReader:
             for start, end in (pair[::-1] if pair[0] == GROUND else pair for pair in ends)
             if start != end
         ]
-
-    def _shapes(self, prefix: str = "") -> dict[str, str]:
-        """Each kind falls back on the daily one."""
-        own = {kind: self._engine.text(prefix + kind) for kind in SHAPE_KINDS}
-        return {kind: name for kind in own if (name := own[kind] or own["daily"])}
 
     def _growth_by_load(self) -> dict[str, float]:
         """OpenDSS tells it only through each load's admittance, this year and in year 0."""
@@ -133,25 +129,21 @@ class InjectionReader:
             engine.number("kw") * factor, engine.number("kvar") * (factor if q_varies else 1)
         )
         terminals = self._terminals(-s_kva, laws.load_law(model, edges, exponents, zipv))
-        load = Element(name, 0, terminals, True, status == "variable", status != "fixed", q_varies)
         self.found.jumping += [name] * (model in laws.JUMPING_LOADS)
-        if load.varies:
-            self.found.shaped[load] = Shaped(self._shapes())
-        return load
+        return Element(name, 0, terminals, True, status == "variable", status != "fixed", q_varies)
 
     def _bounded_law(self, model: int) -> laws.VoltageLaw:
         return laws.generator_law(
             model, self._engine.number("vminpu"), self._engine.number("vmaxpu")
         )
 
-    def _delivered_kva(self) -> complex:
-        return complex(-phasors(self._dss.CktElement.Powers()).sum())
+    def _powers_kva(self) -> np.ndarray:
+        """Into each conductor. Without a solution they mean nothing, and are taken as 0."""
+        return np.nan_to_num(phasors(self._dss.CktElement.Powers()) * self._is_solved)
 
-    def _hold(self, what: str) -> None:
-        s_kva = self._delivered_kva()
-        self.found.held.append(
-            f"{what}, and stays at {s_kva.real:.4g} kW and {s_kva.imag:.4g} kvar"
-        )
+    def _hold(self, what: str, s_kva: complex) -> None:
+        power = f"{s_kva.real + 0:.4g} kW and {s_kva.imag + 0:.4g} kvar"
+        self.found.held.append(f"{what}, and stays at {power}")
 
     def _generator(self, name: str) -> Generator:
         engine, generators = self._engine, self._dss.Generators
@@ -160,16 +152,14 @@ class InjectionReader:
         if model in laws.FIXED_Q_GENERATORS:
             s_kva = complex(s_kva.real, engine.number("kvar"))
         terminals = self._terminals(s_kva, self._bounded_law(model))
-        is_limited = model == laws.LIMITED_GENERATOR and not cmath.isclose(
-            self._delivered_kva(), s_kva, rel_tol=1e-6
-        )
+        delivered_kva = complex(-self._powers_kva().sum()) if self._is_solved else s_kva.real + 0j
+        is_limited = model == laws.LIMITED_GENERATOR and self._is_solved
+        is_limited &= not cmath.isclose(delivered_kva, s_kva, rel_tol=1e-6)
         if is_limited or model == laws.HOLDING_GENERATOR:
-            self._hold(f"Generator.{name} {_GENERATOR_MODELS[model]}")
-            terminals = self._terminals(self._delivered_kva(), CONSTANT_POWER)
-        generator = Generator(
-            name
-            if all(name != other.name for other in self.found.generators)
-            else f"generator.{name}",
+            self._hold(f"Generator.{name} {_GENERATOR_MODELS[model]}", delivered_kva)
+            terminals = self._terminals(delivered_kva, CONSTANT_POWER)
+        return Generator(
+            f"generator.{name}" if f"pvsystem.{name}" in self.found.by_name else name,
             0,
             terminals,
             q_varies=model not in (laws.HOLDING_GENERATOR, *laws.FIXED_Q_GENERATORS),
@@ -178,36 +168,25 @@ class InjectionReader:
             available_mw=1e-3 * s_kva.real,
             is_inverter=False,
         )
-        if engine.text("status") != "fixed":
-            shapes = self._shapes() | {"yearly": engine.text("yearly")}  # this one has no fallback
-            self.found.shaped[generator] = Shaped(
-                {kind: name for kind, name in shapes.items() if name},
-                duty_start_h=engine.number("dutystart"),
-            )
-        return generator
 
     def _pv_system(self, name: str) -> Generator:
-        systems = self._dss.PVsystems
+        engine, systems = self._engine, self._dss.PVsystems
+        for curve in filter(None, (engine.text("effcurve"), engine.text("p-tcurve"))):
+            xy_curve(engine, curve)  # OpenDSS would take an empty one for 0
         systems.Name(name)
-        law = self._bounded_law(round(self._engine.number("model")))
-        terminals = self._terminals(complex(systems.kW(), systems.kvar()), law)
-        q_limits, start_h = _q_limits(self._engine), self._engine.number("dutystart")
-        is_closed = not self._dss.CktElement.IsOpen(1, 0)
-        shaped = Shaped(
-            self._shapes(), self._shapes("t"), panels := read_panels(self._engine), start_h
-        )
-        generator = Generator(
+        law, panels = self._bounded_law(round(engine.number("model"))), Panels.of_active(engine)
+        uncapped_kw = panels.uncapped_kw(engine, systems.kW())
+        return Generator(
             name,
             0,
-            terminals,
-            is_closed,
+            self._terminals(complex(systems.kW(), systems.kvar()), law),
+            not self._dss.CktElement.IsOpen(1, 0),
             kind="PVSystem",
             rating_mva=1e-3 * panels.rating_kva,
-            available_mw=panels.snapshot_mw,
-            q_limits=q_limits,
+            available_mw=1e-3 * min(uncapped_kw, panels.most_kw),
+            cap=Cap(1e-3 * panels.most_kw, 1e-3 * uncapped_kw),
+            q_limits=_q_limits(engine),
         )
-        self.found.shaped[generator] = shaped
-        return generator
 
     def _storage(self, name: str) -> Element:
         engine = self._engine
@@ -220,8 +199,8 @@ class InjectionReader:
         element = self._dss.CktElement
         found = zip(
             self._circuit.points().ravel().tolist(),
-            phasors(element.Voltages()),
-            phasors(element.Powers()),
+            np.nan_to_num(phasors(element.Voltages())),
+            self._powers_kva(),
             strict=True,
         )
         return Element(
@@ -229,11 +208,11 @@ class InjectionReader:
         )
 
     def _held(self, kind: str, name: str) -> Element:
-        self._hold(f"{self._dss.CktElement.Name()} is not modelled")
+        self._hold(f"{self._dss.CktElement.Name()} is not modelled", -self._powers_kva().sum())
         return self._by_conductor(f"{kind}.{name}", CONSTANT_POWER)
 
     def _current_source(self, name: str) -> Element:
-        self._hold(f"Isource.{name} follows its voltage's angle here")
+        self._hold(f"Isource.{name} follows its voltage's angle here", -self._powers_kva().sum())
         return self._by_conductor(f"isource.{name}", laws.CONSTANT_CURRENT)
 
 

@@ -1,12 +1,13 @@
 """From an OpenDSS script to a `Feeder`."""
 
 import contextlib
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from grid.errors import InputError, listing
+from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
 from grid.sources.opendss import kept
 from grid.sources.opendss.check import compare_snapshots
@@ -14,6 +15,9 @@ from grid.sources.opendss.controls import Controls
 from grid.sources.opendss.equipment import Equipment
 from grid.sources.opendss.files import Lookup, are_unchanged, found_files
 from grid.sources.opendss.nominal import Nominal
+from grid.sources.opendss.own_profile import own_profile
+from grid.sources.opendss.series import read_series
+from grid.sources.opendss.series_check import compare_series
 from grid.sources.opendss.snapshot import Snapshot, read_snapshot
 
 _last_read: dict[Path, tuple[list[Lookup], Feeder]] = {}
@@ -27,7 +31,7 @@ def read_opendss(path: Path) -> Feeder:
     lookups: list[Lookup] = []
     snapshot = kept.ask(read_snapshot, path, lookups=lookups)
     try:
-        feeder = _feeder(path.name, snapshot)
+        feeder = _feeder(path, snapshot)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
     _last_read.clear()
@@ -43,8 +47,8 @@ def script_files(path: Path) -> list[Path]:
     return found_files(lookups, path.parent) or [path]
 
 
-def _feeder(name: str, read: Snapshot) -> Feeder:
-    circuit, injections, shapes = read.circuit, read.injections, read.shapes
+def _feeder(path: Path, read: Snapshot) -> Feeder:
+    name, circuit, injections = path.name, read.circuit, read.injections
     notes = list(read.notes)
     nominal = Nominal(circuit, read.volts_without_load, injections.everything)
     buses = nominal.buses(circuit.coordinates)
@@ -76,10 +80,34 @@ def _feeder(name: str, read: Snapshot) -> Feeder:
         held_because="the script sets controlmode=off" * read.controls_are_off,
         has_lengths=equipment.has_lengths,
         ignores_case=True,
-        own_profiles={kind: partial(shapes.profile, kind) for kind in shapes.kinds},
+        own_profiles={
+            kind: cache(partial(_own_profile, path, kind, read, equipment, nominal.base_volts))
+            for kind in read.shape_kinds
+        },
     )
     if read.volts is not None:
         snapshot = np.pad(read.volts, (0, len(nominal.base_volts) - len(read.volts)))
         feeder.snapshot = snapshot / nominal.base_volts
         compare_snapshots(feeder, feeder.snapshot, injections.held)
+    else:
+        feeder.warnings += [f"{what} whatever the voltage does." for what in injections.held]
     return feeder
+
+
+def _own_profile(
+    path: Path, kind: str, read: Snapshot, equipment: Equipment, base_volts: np.ndarray
+) -> OwnProfile:
+    series, elements = kept.ask(read_series, path, kind), read.injections.by_name
+    sources = {
+        f"vsource.{each.name}": (equipment.device_of["vsource", each.name], abs(each.volts[0]))
+        for each in read.circuit.primitives
+        if each.volts is not None
+    }
+    own = own_profile(series, elements, sources)
+    nodes = (name.rpartition(".") for name in series.nodes)
+    points = [read.circuit.point_of[bus, int(node)] for bus, _, node in nodes]
+    solved = [moment.volts for moment in series.moments if len(moment.volts)]
+    v_pu = np.zeros((len(solved), len(base_volts)), complex)
+    v_pu[:, points] = np.reshape(solved, (-1, len(points))) / base_volts[points]
+    compare_series(own, series, elements, sources, v_pu)
+    return own

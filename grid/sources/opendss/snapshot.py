@@ -12,11 +12,11 @@ from grid.sources.opendss.injections import InjectionReader, Injections
 from grid.sources.opendss.inverter_controls import attach_controls
 from grid.sources.opendss.matrices import CircuitReader
 from grid.sources.opendss.script import Script
-from grid.sources.opendss.shapes import Shapes
+from grid.sources.opendss.shapes import kinds_in_use
+from grid.sources.opendss.solving import TIGHT
 from grid.sources.opendss.written import Written, written_controls
 
 _CONTROLS = ("StorageController", "GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
-_TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
 _LOOSER = "set tolerance=1e-7"
 _SUPPLIED = 0.8
 """Of its voltage with all lines closed. Less is only what couples in from other conductors."""
@@ -31,7 +31,7 @@ class Snapshot:
     volts: np.ndarray | None
     """By point, if OpenDSS found a solution."""
     volts_without_load: np.ndarray
-    shapes: Shapes
+    shape_kinds: list[str]
     notes: list[str]
     warnings: list[str]
 
@@ -44,7 +44,7 @@ def read_snapshot(script: Script) -> Snapshot:
         notes.append(f"Protection never operates here: {listing(solver.protection)}.")
     limits.check_buses(name, engine.dss.Circuit.NumBuses())
     is_off = engine.answer("get controlmode").lower() == "off"
-    engine.run(_TIGHT)
+    engine.run(TIGHT)
     solved = solver.solve() or (engine.run(_LOOSER) or solver.solve())
     if not solved:
         warnings.append(f"OpenDSS finds no solution of {name}, so ours is not compared with it.")
@@ -59,9 +59,9 @@ def read_snapshot(script: Script) -> Snapshot:
 
     reader = CircuitReader(engine)
     volts = reader.volts() if solved else None
-    injections = InjectionReader(engine, reader).found
+    injections = InjectionReader(engine, reader, solved).found
     attach_controls(engine, injections.generators)
-    shapes = Shapes(engine, injections.shaped)
+    kinds = kinds_in_use(engine)
     notes += _ignored_controls(engine)
     written = written_controls(engine, reader)
     tapped = {
@@ -75,7 +75,7 @@ def read_snapshot(script: Script) -> Snapshot:
     reader.circuit.coordinates |= script.coordinates
     unloaded = _volts_without_load(reader)
     return Snapshot(
-        reader.circuit, injections, written, is_off, volts, unloaded, shapes, notes, warnings
+        reader.circuit, injections, written, is_off, volts, unloaded, kinds, notes, warnings
     )
 
 

@@ -2,7 +2,8 @@
 
 from grid.sources.opendss.engine import Engine
 
-PROTECTION = ("Relay", "Recloser", "Fuse")
+TIGHT = "set controlmode=off tolerance=1e-10 maxiterations=500"
+_PROTECTION = ("Relay", "Recloser", "Fuse")
 _USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
 
 
@@ -30,7 +31,7 @@ class Solver:
         active = engine.dss.Element.Name()
         self.tune()
         self._replace_user_models()
-        self.protection = [f"{kind}.{name}" for kind in PROTECTION for name in engine.each(kind)]
+        self.protection = [f"{kind}.{name}" for kind in _PROTECTION for name in engine.each(kind)]
         self._enable([] if protected else self.protection, False)
         try:
             engine.run("solve")
