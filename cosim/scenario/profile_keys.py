@@ -23,7 +23,7 @@ class Profile(Section):
     sheet: str | None = None
     column: Label | Annotated[list[Label], Field(min_length=1)] | None = None
     columns: dict[str, Label] | Annotated[Literal["index"], Word] | None = None
-    where: dict[Name, Name] | None = None
+    where: dict[Name, Name | Annotated[list[Name], Field(min_length=1)]] | None = None
     scale: Number | Annotated[Literal["peak"], Word] | None = None
     unit: Annotated[Literal["factor", Active, Reactive], Word] | None = None
     cumulative: bool | None = None

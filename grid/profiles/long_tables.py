@@ -19,24 +19,25 @@ _MOST_COMPARED = 9
 _NUMBERS_IN_A_STAMP = 4
 
 
-def rows_where(table: Columns, wanted: Mapping[str, object], key: str) -> Columns:
-    """The rows that have each of these cells under its title."""
-    for title, cell in wanted.items():
+def rows_where(table: Columns, wanted: Mapping[str, str | list[str]], key: str) -> Columns:
+    """The rows that have, under each title, that label or one of those."""
+    for title, asked in wanted.items():
         is_number = title.isdecimal() and not table.matches(title)
         j = table.find(int(title) if is_number else title, f"{key}.where")
-        labels = table.distinct(j)
-        found = [text for text in labels if text == str(cell)]
-        found = found or [text for text in labels if _loosely(text) == _loosely(cell)]
-        if not found:
-            raise InputError(
-                f'{key}.where: {table.name} has no row with "{cell}" under {table.label(j)}. '
-                f"{suggestion(cell, labels)}"
-            )
+        labels, found = table.distinct(j), list[str]()
+        for label in asked if isinstance(asked, list) else [asked]:
+            alike = [text for text in labels if _loosely(text) == _loosely(label)]
+            if not alike:
+                raise InputError(
+                    f'{key}.where: {table.name} has no row with "{label}" under {table.label(j)}. '
+                    f"{suggestion(label, labels)}"
+                )
+            found += [label] if label in alike else alike
         table = _only(table, np.array(table.rows_with(j, found)))
         table.kinds[j] = "text"
         table.parts = {k: (found[0], *table.parts.get(k, ())) for k in range(len(table.titles))}
         table.notes.append(
-            f'{table.name}: the {table.most_rows:,} rows with "{found[0]}" under '
+            f"{table.name}: the {table.most_rows:,} rows with {listing(found)} under "
             f"{table.label(j)} are taken ({key}.where)."
         )
     return table

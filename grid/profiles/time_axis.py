@@ -34,9 +34,9 @@ _DATE_WORDS = re.compile("(^|_)(date|time|timestamp|datetime|day|datum|tag|zeit|
 _SAMPLE_OF_INDEX = 20
 _DURATION = re.compile("duration|dauer|interval_length")
 _COUNTER = re.compile("step|tick|index|row|no|unnamed_0")
-_END = re.compile(r"(^|_)(end|ending|ende|to|until|bis|fin|fim|endtime|enddate)(_|$)")
-_START = re.compile(r"(^|_)(start|begin|beginning|beginn|from|von|starttime|startdate)(_|$)")
-_UP_TO_THE_END = r"^.*?\d:\d\d.*?(?: +- +|–|/)"
+_END = re.compile(r"(^|_)(end|ending|ende|to|until|bis|tot|fin|fim|endtime|enddate)(_|$)")
+_START = re.compile(r"(^|_)(start|begin|beginning|beginn|from|von|van|starttime|startdate)(_|$)")
+_UP_TO_THE_END = r"^.*?\d:\d\d.*?(?:[ \xa0]+(?:-|to|bis)[ \xa0]+|–|/)"
 _SPAN = r"^(\d\d?:\d\d)-(\d\d?:\d\d)$"
 _COMMON_YEAR, _LEAP_YEAR = 2001, 2000
 """For dates without a year."""
@@ -144,6 +144,13 @@ def _first_time(table: Columns, timed: list[int], numbered_dates: list[int]) -> 
         [j for j in timed if forms[j] == f] for f in ("stamp", "date", "clock")
     )
     dates += numbered_dates
+    if (
+        stamps
+        and dates
+        and clocks
+        and len({*table.sample[stamps[0]]}) < len({*table.sample[clocks[0]]})
+    ):
+        stamps = []  # those of a revision, or of the export
     return stamps[:1] or (dates[:1] + clocks[:1] if clocks else timed[:1])
 
 

@@ -40,7 +40,7 @@ _STAMP = re.compile(
     \ *(?P<half>[ap]\.?m\.?|uhr)?
     \ *(?P<zone> \(?(?P<named>ZONES)\)?
       | (?:UTC|GMT)?(?P<sign>[-+])(?P<zh>\d\d??)(?::?(?P<zm>\d\d))?(?:\[[\w/]+\]|\ [a-z]{3,4})? )?
-    (?P<until>(?:\ +-\ +|/)\d[-+\d:./ TZ]*:\d\d[.\dZ]*(?:\ *[ap]m)?)?\ *
+    (?P<until>(?:\ +(?:-|to|bis)\ +|/)\d[-+\d:./ TZ]*:\d\d[.\dZ]*(?:\ *[ap]m)?)?\ *
     """.replace("ZONES", "|".join(_ZONE_HOURS)),
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )

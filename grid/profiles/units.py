@@ -42,7 +42,7 @@ _BETWEEN_WORDS = re.compile(
     re.VERBOSE,
 )
 """In a title without spaces, such as RoofProductionKwh. kW and mW stay whole."""
-_UNIT_COLUMN = re.compile("units?|uom|unit_of_measure(ment)?|einheit|unidade?|unité")
+_UNIT_COLUMN = re.compile("units?|uom|unit_of_measure(ment)?|einheit|eenheid|unidade?|unité")
 _LARGEST_FACTOR = {"pv": 2.0, "load": 10.0, "load_q": 10.0}
 _MULTIPLIED = {"pv": "each inverter's p_mw", "load": "each load's power", "load_q": "each load's Q"}
 _NIGHT_OFFSET = 0.05
@@ -94,7 +94,7 @@ def titled_unit(
     table: Columns, columns: list[int], elements: Collection[str], key: str, is_expected: bool
 ) -> Unit | None:
     """The unit of these columns: by their titles, by a legend, or by a column of units."""
-    beside = [j for j, title in enumerate(table.titles) if _UNIT_COLUMN.fullmatch(words(title))]
+    beside = [j for j in range(len(table.titles)) if _holds_units(table, j)]
     found: dict[Unit | None, str] = {}
     for j in columns:
         title = "" if table.titles[j] in elements else table.titles[j]
@@ -117,6 +117,14 @@ def titled_unit(
             f"{table.name}: columns without a unit are taken in {units[0].text} too."
         )
     return next(iter(units), None)
+
+
+def _holds_units(table: Columns, j: int) -> bool:
+    """By its title, or since it has labels such as "Active Import (kW)"."""
+    if _UNIT_COLUMN.fullmatch(words(table.titles[j])):
+        return True
+    labels = {str(cell) for cell in table.sample[j]} if table.kinds[j] == "text" else {""}
+    return all(label.endswith((")", "]")) and parse_unit(label) for label in labels)
 
 
 def keyed_unit(options: Any) -> Unit | None:

@@ -266,6 +266,30 @@ EXPORTS = {
         {},
         "2024-06-21 10:00",
     ),
+    "spans in words": (
+        "Period,Usage (kilowatt-hours)\n"
+        + lines("2024-06-21 {}:00\xa0to 2024-06-21 {}:00,{}", HOURS, [11, 12, 13], SUN),
+        {},
+        "2024-06-21 10:00",
+    ),
+    "a revision's stamp beside the date": (
+        "Date,Revised,Start,kWh\n" + lines("2024-06-21,2024-06-22 07:40,{}:00,{}", HOURS, SUN),
+        {},
+        "2024-06-21 10:00",
+    ),
+    "the unit in a label": (
+        "Value,Type,Date and End Time\n" + lines("{},Export (kW),2024-06-21 {}:00", SUN, HOURS),
+        {},
+        "2024-06-21 09:00",
+    ),
+    "a register for each tariff": (
+        "Van;Register;Volume;Eenheid\n"
+        + lines(
+            "21-06-2024 {0}:00;In {1};9;kWh\n21-06-2024 {0}:00;Uit {1};{2};kWh", HOURS, "NDD", SUN
+        ),
+        {"where": {"Register": ["Uit D", "Uit N"]}},
+        "2024-06-21 10:00",
+    ),
     "a dated line above the titles": (
         "2024-07-01 08:00,5550001\ntime,kW\n" + lines("2024-06-21 {}:00,{}", HOURS, SUN),
         {},
