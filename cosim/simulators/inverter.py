@@ -115,7 +115,7 @@ class InverterSimulator(mosaik_api_v3.Simulator):
             self._has_warned = True
             logging.getLogger("cosim").warning(
                 f'Inverter "{controller.plan.name}" limits its power, but its p_max_mw is not '
-                "connected. Connect it as q_mvar is."
+                "connected. Connect it as q_mvar is, with math.inf as its initial data."
             )
         return {"inverter": data}
 

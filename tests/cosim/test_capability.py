@@ -1,6 +1,7 @@
 """Ω, active power and the grid codes."""
 
 import json
+import math
 
 import mosaik_api_v3
 import numpy as np
@@ -141,6 +142,7 @@ def test_a_limit_that_is_no_power_ends_the_run(limit):
         cosim.run(sce42(Faulty, 2))
 
 
+@pytest.mark.filterwarnings("error:.*persistent attribute")
 @pytest.mark.parametrize("connected", [True, False])
 def test_a_limit_in_a_users_own_world(connected, caplog):
     import mosaik
@@ -149,7 +151,7 @@ def test_a_limit_in_a_users_own_world(connected, caplog):
     starters = {
         name: {"python": f"cosim.simulators:{name}Simulator"} for name in ("Grid", "Inverter")
     }
-    answers = {"q_mvar": 0.0} | ({"p_max_mw": None} if connected else {})
+    answers = {"q_mvar": 0.0} | ({"p_max_mw": math.inf} if connected else {})
     with mosaik.World(starters, skip_greetings=True, configure_logging=False) as world:
         factory = world.start("Grid", scenario=scenario)
         for connection in factory.Grid().children:
