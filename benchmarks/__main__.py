@@ -26,6 +26,7 @@ BENCHMARKS = (
     "paper",
     "public_feeders",
     "loading",
+    "four_wire",
     "inverter_controls",
     "regulators",
 )

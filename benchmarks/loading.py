@@ -112,7 +112,7 @@ def _behind_a_transformer(seed: int) -> Any:
 def _in_three_phases(seed: int, folder: Path) -> Gap:
     random, net = np.random.default_rng([2, seed]), _behind_a_transformer(seed)
     for bus in random.choice(net.load.bus, 3):
-        pp.create_asymmetric_load(net, bus, *random.uniform(0, net.load.p_mw.mean(), 6))
+        pp.create_asymmetric_load(net, bus, *random.uniform(0, net.load.p_mw.mean() / 4, 6))
     return beside_pandapower(net, 3)
 
 

@@ -80,7 +80,8 @@ def _gauges(study: Study, gauges: list[Gauge]) -> Signal:
 
 def _bus_means(study: Study) -> Signal:
     """Over the phases that have supply."""
-    by_bus = _places(study, study.feeder.buses.service)
+    buses = study.feeder.buses
+    by_bus = _places(study, [g for g in buses.service if g not in buses.across_terminals])
     places = np.array([k for own in by_bus for k in own], int)
     sizes = np.array([len(own) for own in by_bus], int)
     firsts = (np.cumsum(sizes) - sizes)[sizes > 0]

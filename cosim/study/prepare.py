@@ -1,7 +1,7 @@
 """From a scenario to a `Study`, or to all of the scenario's problems at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -128,6 +128,7 @@ def _assemble(
     if feeder is None or not inverters:
         return None
 
+    feeder = _judging(feeder, inverters)
     stages = build_stages(scenario, feeder, inverters, window.steps, specs, findings)
     findings.warnings += too_coarse(scenario, inverters)
     check_hosts(inverters, scenario.run.engine, findings)
@@ -187,6 +188,11 @@ def _no_inverter(scenario: Scenario, feeder: Feeder) -> InputError:
         "fleet.rooftops = { share = 0.4, p_mw = 0.006 } or fleet.file; or one as "
         "[[inverter]] with name, bus, s_mva and p_mw."
     )
+
+
+def _judging(feeder: Feeder, inverters: list[Inverter]) -> Feeder:
+    buses = feeder.buses.judging(terminal for own in inverters for terminal in own.terminals)
+    return feeder if buses is feeder.buses else replace(feeder, buses=buses)
 
 
 def _unrated(feeder: Feeder) -> list[str]:

@@ -1,7 +1,7 @@
 """A feeder's buses, their phases, and the voltages that are reported at them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ class Buses:
     ``labels`` holds each bus as the user's file numbers or names it, and ``names`` any further
     name. ``phases`` are gauges to ground. ``service`` are those that customers get and that the
     limits apply to: the same, unless the bus has a neutral or no ground. Both go bus by bus.
+    ``across_terminals`` are those of the service voltages that a bus has only since some element
+    connects there, as a 240 V load does across both legs.
     """
 
     labels: list[Label]
@@ -51,6 +53,7 @@ class Buses:
     coordinates: np.ndarray | None = None
     latent: frozenset[int] = frozenset()
     """The buses that only a disabled line leads to. They are reported once they have supply."""
+    across_terminals: frozenset[Gauge] = frozenset()
 
     @cached_property
     def balanced(self) -> bool:
@@ -76,7 +79,26 @@ class Buses:
         return np.array([gauge.bus for gauge in self.service])
 
     def service_at(self, bus: int) -> list[Gauge]:
-        return [self.service[k] for k in np.flatnonzero(self.bus_of_service == bus)]
+        """The bus's own, one for each phase."""
+        every = (self.service[k] for k in np.flatnonzero(self.bus_of_service == bus))
+        return [gauge for gauge in every if gauge not in self.across_terminals]
+
+    def judging(self, terminals: Iterable[Terminal]) -> "Buses":
+        """With a service voltage across each of these. It is the same object if it has them all."""
+        new: dict[frozenset[int], Gauge] = {}
+        is_phase = np.append(self.is_phase, False)
+        for start, end, *_ in () if self.balanced else terminals:
+            start, end = (start, end) if is_phase[start] else (end, start)
+            if is_phase[start] and (key := frozenset((start, end))) not in self._service_between:
+                bus = int(self.bus_of_point[start])
+                new.setdefault(key, Gauge(bus, start, end, self.rated_across(start, end)))
+        if not new:
+            return self
+        return replace(
+            self,
+            service=sorted([*self.service, *new.values()], key=lambda gauge: gauge.bus),
+            across_terminals=self.across_terminals.union(new.values()),
+        )
 
     @cached_property
     def _service_between(self) -> dict[frozenset[int], int]:

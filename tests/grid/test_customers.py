@@ -1,7 +1,12 @@
-"""Which loads are one customer."""
+"""Which loads are one customer, and where each is judged."""
+
+import numpy as np
+import pytest
 
 import cosim
-from tests.scripts import rooftops, script
+from benchmarks import four_wire
+from tests.helpers import close
+from tests.scripts import idle, rooftops, script
 
 SERVICE = [
     "new transformer.can phases=1 windings=3 buses=[end.1.0 x.1.0 x.0.2] kvs=[7.2 .12 .12]",
@@ -28,3 +33,17 @@ def test_a_customer_of_two_loads_has_one_roof(tmp_path):
     }
     for keys in ({"fleet.roof_per": "load"}, {"inverter.pv_smith_2.delay_s": 1}):
         assert len(cosim.run(scenario, overrides=keys).inverters) == 10
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_each_load_is_judged_across_its_own_terminals(seed, tmp_path):
+    gaps = four_wire.gaps_pu(seed, tmp_path)
+    assert np.max(list(gaps.values())) < four_wire.NOMINAL_APART_PU, gaps
+
+
+def test_an_inverter_between_two_phases_is_judged_there(tmp_path):
+    scenario = idle(script(tmp_path))
+    scenario["inverter"][0] |= {"phases": "bc", "p_mw": 0.9}
+    result = cosim.run(scenario)
+    close(result.service_v_pu["mid.2.3"], result.v_pu.idle, 1e-12)
+    close(result.bus_v_pu.mid, result.phase_v_pu.filter(like="mid").mean(axis=1), 1e-12)

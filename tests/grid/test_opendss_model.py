@@ -305,7 +305,9 @@ def test_shapes_set_the_length_and_missing_ones_are_named(tmp_path):
 )
 def test_a_floating_star_is_no_neutral(star, tmp_path):
     service = cosim.run(idle(script(tmp_path, *star))).service_v_pu
-    assert list(service.filter(like="end")) == ["end.1", "end.2", "end.3"]
+    titles = list(service.filter(like="end"))
+    assert titles[:3] == ["end.1", "end.2", "end.3"]
+    assert titles[3:] == ["end.1.4", "end.2.4", "end.3.4"] * any("new load" in x for x in star)
 
 
 @pytest.mark.parametrize(("earthing", "title"), [("", "far.1.2"), ("rneut=5", "far.1")])

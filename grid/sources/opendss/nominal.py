@@ -1,20 +1,16 @@
-"""What a script does not say: which conductors are neutrals, which buses have no ground, and
-each one's nominal voltage. All three show in the circuit without load."""
+"""What a script does not say: each bus's nominal voltage, and what its customers connect across."""
 
 import math
 from itertools import combinations, pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from grid.errors import listing
 from grid.model.buses import Buses, Gauge
 from grid.model.elements import GROUND, Element
 from grid.sources.opendss.circuit import WOUND, Circuit
+from grid.sources.opendss.conductors import Conductors, components
 
-NEUTRAL_UNDER = 0.25
-"""Of the highest voltage on the same side of all transformers."""
 OFF_NOMINAL = 0.12
 """How far a voltage without load may lie from a rating that is taken for its nominal one."""
 _EARTHING = 1e-5
@@ -24,21 +20,21 @@ _SPANS = np.array([1, math.sqrt(3), 2])
 
 
 class Nominal:
-    """``volts`` are by point. A *section* is a set of buses that no transformer parts."""
+    """``volts`` are by point. A *section* is a set of buses whose phases no transformer parts."""
 
     def __init__(self, circuit: Circuit, volts: np.ndarray, elements: list[Element]) -> None:
-        self._loaded = {point for e in elements for t in e.terminals for point in (t.start, t.end)}
         self._circuit, self._volts = circuit, np.append(volts, 0)
         self.labels = list(dict.fromkeys([*circuit.base_kv, *(bus for bus, _ in circuit.point_of)]))
         position = {label: k for k, label in enumerate(self.labels)}
         self._bus = np.array([position[bus] for bus, _ in circuit.point_of])
         self._node = np.array([node for _, node in circuit.point_of])
-        self._section = self._sections()
-        level = np.zeros(len(self.labels))
-        np.maximum.at(level, self._section[self._bus], np.abs(volts))
-        level = level[self._section]
-        is_live = np.abs(volts) > NEUTRAL_UNDER * level[self._bus]
-        self._is_phase = np.where(level[self._bus] > 0, is_live, self._node <= 3)
+        conductors = Conductors(circuit.primitives, self._bus, self._node, self._volts, elements)
+        self._conductors, self._is_phase = conductors, conductors.is_phase
+        self._section = self._sections(
+            conductors.wires[self._is_phase[conductors.wires].all(axis=1)]
+        )
+        level = self._levels(self._section)
+        level = np.where(level > 0, level, self._levels(self._sections(conductors.wires)))
         kvs = np.array([kv for each in circuit.primitives for kv, _ in each.windings])
         self._ratings = 1e3 * np.unique(np.outer(kvs, [1, 1 / math.sqrt(3)]))
         given = 1e3 * np.array([circuit.base_kv.get(label, 0.0) for label in self.labels])
@@ -51,16 +47,14 @@ class Nominal:
             bus for bus, kv in circuit.base_kv.items() if kv <= 0 < level[position[bus]]
         ]
 
-    def _sections(self) -> np.ndarray:
-        links = [
-            pair
-            for each in self._circuit.primitives
-            if each.kind not in WOUND
-            for pair in pairwise(self._bus[each.points[each.points != GROUND]].tolist())
-        ]
-        ends = np.reshape(links, (-1, 2)).T
-        graph = sparse.csr_matrix((np.ones(len(links)), tuple(ends)), (len(self.labels),) * 2)
-        return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+    def _sections(self, wires: np.ndarray) -> np.ndarray:
+        return components(len(self.labels), self._bus[wires])
+
+    def _levels(self, section: np.ndarray) -> np.ndarray:
+        """By bus: the highest voltage of any phase in its section."""
+        level = np.zeros(len(self.labels))
+        np.maximum.at(level, section[self._bus], np.abs(self._volts[:-1]) * self._is_phase)
+        return np.asarray(level[section])
 
     def rated_across(self, start: int, end: int) -> float:
         """The nominal voltage between two points of a bus, over its base."""
@@ -91,9 +85,7 @@ class Nominal:
                         links.append([each.points[k, -1], GROUND])
         is_return = np.append(~self._is_phase, True)
         ends = np.reshape(links, (-1, 2)).astype(int)
-        ends = ends[is_return[ends].all(axis=1)] % (ground + 1)
-        graph = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), (ground + 1,) * 2)
-        group = csgraph.connected_components(graph, directed=False)[1]
+        group = components(ground + 1, ends[is_return[ends].all(axis=1)])
         return np.asarray(group == group[GROUND])
 
     def _grounded_sections(self) -> set[int]:
@@ -108,23 +100,16 @@ class Nominal:
         ]
         return set(self._section[self._bus[points]].tolist())
 
-    def _neutrals(self) -> set[int]:
-        """What customers return to: not the floating star of a capacitor, a load or a bank."""
-        lines = [each.points for each in self._circuit.primitives if each.kind == "line"]
-        found = {point for points in lines for point in points.ravel().tolist()}
-        found |= {point for points in self._windings() for point in points.tolist()} & self._loaded
-        found |= set(np.flatnonzero(self._earthed()[:-1]).tolist()) & self._loaded
-        return {point for point in found - {GROUND} if not self._is_phase[point]}
-
     def buses(self, coordinates: dict[str, tuple[float, float]]) -> Buses:
-        grounded, neutrals = self._grounded_sections(), self._neutrals()
+        grounded, conductors = self._grounded_sections(), self._conductors
         points_of: list[list[int]] = [[] for _ in self.labels]
         for point in np.argsort(self._node, kind="stable").tolist():
             points_of[self._bus[point]].append(point)
         phases, service, triples = [], [], []
         for bus, points in enumerate(points_of):
             live = [point for point in points if self._is_phase[point]]
-            neutral = next((point for point in points if point in neutrals), GROUND)
+            neutrals = [point for point in points if conductors.is_neutral[point]]
+            neutral = max(neutrals, key=lambda point: conductors.is_loaded[point], default=GROUND)
             ends = [(point, neutral) for point in live]
             if neutral == GROUND and len(live) > 1 and self._section[bus] not in grounded:
                 ends = list(pairwise([*live, live[0]] if len(live) == 3 else live))

@@ -53,6 +53,8 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
     nominal = Nominal(circuit, read.volts_without_load, injections.everything)
     buses = nominal.buses(circuit.coordinates)
     injections.on_bases(nominal.base_volts, buses.bus_of_point)
+    customers = [*injections.loads, *injections.generators]
+    buses = buses.judging(terminal for own in customers for terminal in own.terminals)
     equipment = Equipment(circuit.primitives, nominal.base_volts, buses.bus_of_point)
     equipment.tie_loose_points(injections.everything)
     reader = Controls(circuit, equipment, buses, nominal.base_volts)

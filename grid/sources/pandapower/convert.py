@@ -68,6 +68,8 @@ def _in_phases(source: Net) -> Feeder:
     feeder.others = [
         element for table in ("storage", "motor", "ward") for element in by_table[table]
     ]
+    customers = [*feeder.loads, *feeder.generators]
+    feeder.buses = feeder.buses.judging(terminal for own in customers for terminal in own.terminals)
     untyped = [
         f"{table} {index}"
         for table in ("load", "sgen", *ASYMMETRIC)
