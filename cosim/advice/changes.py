@@ -35,7 +35,8 @@ def overrides_for(study: Study, new_keys: NewKeys) -> Keys:
         return new_keys(k, law_of(inverters[k], tick), inverters[k].plan.spec_at(tick))
 
     first = [keys_at(k, 0) for k in range(len(inverters))]
-    has_own = scenario.fleet.file or any(own.control or own.grid_code for own in scenario.inverter)
+    entries: list[Any] = [*scenario.fleet.groups, *scenario.inverter]
+    has_own = scenario.fleet.file or any(own.control or own.grid_code for own in entries)
     if not has_own and all(keys == first[0] for keys in first):
         overrides = {f"control.{key}": value for key, value in first[0].items()}
     else:

@@ -22,7 +22,7 @@ from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.events import Stage
 from cosim.study.prepare import Study
 from grid.errors import PowerFlowError
-from grid.model.capability import CAPABILITY, Capability, Offer
+from grid.model.capability import Capability, Offer, capability_table
 from grid.model.controls import start_position
 
 _SEVERITY = {"stable": 0, "uncertain": 1, "unstable": 2}
@@ -125,5 +125,5 @@ class Prediction:
 
 def _with_all_headroom(study: Study, laws: list[Law]) -> Laws:
     s_mva = study.timeline.s_mva
-    capabilities = np.array([tuple(Capability(s)) for s in s_mva], CAPABILITY)
-    return Laws(laws, capabilities, Offer(0 * s_mva[None], -s_mva[None], s_mva[None]))
+    capabilities, dark = capability_table([Capability(s) for s in s_mva]), 0 * s_mva[None]
+    return Laws(laws, capabilities, Offer(dark, -s_mva[None], s_mva[None], dark))

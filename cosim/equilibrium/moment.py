@@ -14,6 +14,7 @@ from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
 from grid.flow.solver import AcFlow
+from grid.model.capability import delivery
 
 
 class Moment:
@@ -28,6 +29,9 @@ class Moment:
         self._terminals = study.timeline.terminals
         self._s, self.offer = study.timeline.conditions(self.stage, np.array([tick]))
         self.p_mw = self.offer.p_mw[0]
+        bare = delivery(study.timeline.bare_capabilities, self.offer)
+        self.bare_mva = bare.p_mw[0] + 1j * bare.q_mvar[0]
+        """Each inverter's p + jq without control."""
 
     @cached_property
     def flow(self) -> LinearFlow | AcFlow:

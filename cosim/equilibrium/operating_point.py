@@ -34,12 +34,12 @@ class OperatingPoint:
         self.moment, self.laws, self.start = moment, moment.laws(laws, ever_able), start or Start()
         before, positions, bare_positions = self.start
         zero = np.zeros(len(laws))
-        self.before = zero if before is None else before.clip(self.laws.q_min, self.laws.q_max)
+        self.before = (zero if before is None else before).clip(self.laws.q_min, self.laws.q_max)
         if bare_positions is not None:
             moment.move_to(bare_positions)
-        moment.rest_controls(zero)
+        moment.rest_controls(moment.bare_mva)
         self.bare_positions = moment.positions
-        self.bare_readings = moment.readings(zero, loading=True)
+        self.bare_readings = moment.readings(moment.bare_mva, loading=True)
         self.service_v_uncontrolled = moment.study.service_v(self.bare_readings)[0]
         self.v_uncontrolled = self.bare_readings.inverter_v[0]
         if positions is not None:

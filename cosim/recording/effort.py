@@ -37,8 +37,9 @@ class Effort:
             own["s_mva"], own["period"], own["offset"] = inverter.s_mva, plan.period, plan.offset
             own["is_1547"] = any(map(is_ieee1547, plan.schedule.values()))
 
-    def add(self, solved: Solved) -> None:
-        self._any_saturated += _count(self._tally, solved.edges, solved.inverters)
+    def add(self, solved: Solved, capabilities: np.ndarray) -> None:
+        has_mode = capabilities["mode_points"] > 0
+        self._any_saturated += _count(self._tally, solved.edges, solved.inverters, has_mode)
 
     def by_inverter(self) -> dict[str, np.ndarray]:
         hours, tally = self._step_s / HOUR_S, self._tally
@@ -64,7 +65,7 @@ def _answers_before(own: np.void, tick: int) -> int:
 
 
 @compiled
-def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows) -> int:
+def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows, has_mode: np.ndarray) -> int:
     """Returns the ticks in which any inverter is saturated."""
     any_saturated = 0
     for row in range(len(edges) - 1):
@@ -77,7 +78,8 @@ def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows) -> int:
             own["curtailed"] += (rows.p_available_mw[row, k] - p) * ticks
             if own["is_1547"] and q:
                 own["low_sun_q"] += beyond_standard(own["s_mva"], p, q) * ticks
-            if (q > 0 and q >= high * _AT_LIMIT) or (q < 0 and q <= low * _AT_LIMIT):
+            is_at_end = (q > 0 and q >= high * _AT_LIMIT) or (q < 0 and q <= low * _AT_LIMIT)
+            if is_at_end and low < high:
                 own["saturated"] += ticks
                 is_any = True
             is_tripped = rows.p_max_mw[row, k] == 0 and asked == 0
@@ -88,6 +90,6 @@ def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows) -> int:
                 own["clipped"] += _answers_before(own, edges[row + 1]) - _answers_before(
                     own, edges[row]
                 )
-            own["shown_min"], own["shown_max"] = low, high
+            own["shown_min"], own["shown_max"] = (-np.inf, np.inf) if has_mode[k] else (low, high)
         any_saturated += ticks * is_any
     return any_saturated

@@ -55,7 +55,7 @@ class Statistics:
         self._recent = Recent()
         self._hunting = HuntingDetector(study, self._recent)
         self._settling = Settling(self._last_event, study.steps, 2 * count)
-        self._effort = Effort(study)
+        self._effort, self._effort_bare = Effort(study), Effort(study)
 
     def add(self, block: Block) -> None:
         solved, bare = block.controlled, block.uncontrolled
@@ -68,7 +68,8 @@ class Statistics:
         self.loading_bare.add(bare)
         self._devices.add(solved)
         self._devices_bare.add(bare)
-        self._effort.add(solved)
+        self._effort.add(solved, self._study.timeline.capabilities(block.stage))
+        self._effort_bare.add(bare, self._study.timeline.bare_capabilities)
         self._v.add(edges, history.v_pu)
         self._v_bare.add(bare.edges, history.v_uncontrolled_pu)
         self._q.add(edges, own.q_mvar, history.v_pu)
@@ -107,7 +108,7 @@ class Statistics:
         clipped = effort.pop("clipped_setpoints")
         is_exact = status == "converged" and not self._noise_pu
         has_distance = complete and optimum is not None
-        idle = {name: total * (name == "available_mwh") for name, total in effort.items()}
+        idle = {name: total for name, total in self._effort_bare.totals().items() if name in effort}
         return {
             "status": status,
             "steps_to_settle": self._settling.steps(final) if is_exact else None,

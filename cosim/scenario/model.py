@@ -8,13 +8,23 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     Field,
+    PlainValidator,
+    TypeAdapter,
     ValidationError,
+    ValidationInfo,
+    field_validator,
 )
 
 from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
 from cosim.scenario.design_keys import Ranges
 from cosim.scenario.device_keys import Capacitor, Regulator
+from cosim.scenario.mode_keys import (
+    PowerFactorMode,
+    WattVarMode,
+    is_for_volt_var,
+    refuse_beside_mode,
+)
 from cosim.scenario.profile_keys import Profiles
 from cosim.scenario.values import (
     Label,
@@ -121,21 +131,48 @@ class PerInverter(Section):
     offset_s: NotNegative | None = None
     delay_s: NotNegative | None = None
     noise_pu: Annotated[NotNegative, Field(le=0.1)] | None = None
+    power_factor: PowerFactorMode | None = None
+    watt_var: WattVarMode | None = None
+
+    @field_validator("watt_var", "control", check_fields=False)
+    @classmethod
+    def _one_reactive_mode(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.field_name == "watt_var" and value:
+            refuse_beside_mode(info.data, "watt-var")
+        elif info.field_name == "control" and is_for_volt_var(value):
+            refuse_beside_mode(info.data, "Volt/VAR")
+        return value
 
 
-class Rooftops(Section):
+class Rooftops(PerInverter):
     share: Annotated[Number, Field(ge=0, le=1)] = 1.0
     p_mw: NotNegative | None = None
     s_mva: Positive | None = None
+    control: dict[str, Any] | None = None
+
+
+_GROUPS = TypeAdapter(list[Rooftops])
+
+
+def _one_or_groups(value: Any) -> Rooftops | list[Rooftops] | None:
+    """By its form, so that a fault is told once and not for each."""
+    if isinstance(value, list | tuple):
+        return _GROUPS.validate_python(value)
+    return None if value is None else Rooftops.model_validate(value)
 
 
 class Fleet(PerInverter):
     file: Annotated[str, BeforeValidator(path_text)] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
-    rooftops: Rooftops | None = None
+    rooftops: Annotated[Rooftops | list[Rooftops] | None, PlainValidator(_one_or_groups)] = None
     roof_per: Annotated[Literal["customer", "load"], Word] | None = None
     adopt: Annotated[Literal["all", "none"] | list[str], BeforeValidator(_adopt)] = "all"
+
+    @property
+    def groups(self) -> list[Rooftops]:
+        """``rooftops``, whether it is one table or a list."""
+        return [self.rooftops] if isinstance(self.rooftops, Rooftops) else self.rooftops or []
 
 
 class Inverter(PerInverter):

@@ -11,7 +11,7 @@ from agents import Ieee1547
 from agents.registry import PluginError, find_agent, parameters
 from cosim.errors import ScenarioError
 from cosim.scenario.model import as_tables
-from cosim.scenario.paths import anchor
+from cosim.scenario.paths import anchor, rooftop_groups
 from cosim.scenario.profile_keys import KINDS
 from cosim.scenario.wording import LISTS
 
@@ -66,6 +66,8 @@ def _set_key(tables: dict[str, Any], key: str, value: Any) -> None:
         if len(parts) < 3 or not isinstance(entries, list):
             raise ScenarioError(f"{key}: write it as {parts[0]}.NAME.KEY or event[NUMBER].KEY.")
         table, parts = _entry(entries, parts, key)
+    elif [part.lower() for part in parts[:2]] == ["fleet", "rooftops"] and len(parts) > 2:
+        table, parts = _group(tables, parts, key)
     for part in parts[:-1]:
         part = _spelling(table, part)
         if parts[0] == "profiles" and part in KINDS and isinstance(table.get(part), str):
@@ -81,6 +83,19 @@ def _set_key(tables: dict[str, Any], key: str, value: Any) -> None:
     for rivals in (("steps", "duration_s"), ("alpha", "alpha_per_mva"), ("file", "data")):
         if last in rivals:
             table.pop(rivals[1 - rivals.index(last)], None)
+
+
+def _group(tables: dict[str, Any], parts: list[str], key: str) -> tuple[Any, list[str]]:
+    """The group that "fleet.rooftops[2].share" means. One table needs no number."""
+    groups = rooftop_groups(tables)
+    if parts[2].isdecimal() and 1 <= int(parts[2]) <= len(groups) and len(parts) > 3:
+        return groups[int(parts[2]) - 1], parts[3:]
+    if len(groups) > 1 or parts[2].isdecimal():
+        raise ScenarioError(
+            f"{key}: write it as fleet.rooftops[NUMBER].KEY. The scenario has {len(groups)} "
+            "groups of rooftops, counted from 1."
+        )
+    return (groups[0], parts[2:]) if groups else (tables, parts)
 
 
 def _spelling(table: dict[str, Any], key: str) -> str:

@@ -13,9 +13,16 @@ def _entries(table: Any) -> list[dict[str, Any]]:
     return [item for item in items if type(item) is dict]
 
 
+def rooftop_groups(tables: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        own for fleet in _entries(tables.get("fleet")) for own in _entries(fleet.get("rooftops"))
+    ]
+
+
 def controls(tables: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """[control], and the control tables of inverters and events."""
-    for owner in (tables, *_entries(tables.get("inverter")), *_entries(tables.get("event"))):
+    """[control], and the control tables of rooftops, inverters and events."""
+    entries = *_entries(tables.get("inverter")), *_entries(tables.get("event"))
+    for owner in (tables, *rooftop_groups(tables), *entries):
         yield from _entries(owner.get("control"))
 
 

@@ -68,11 +68,13 @@ def resolve(
         raise InputError(
             f"{key}.agent: {error}" + ("" if str(error)[-1] in ".?" else ".")
         ) from error
+    mode = None
     if issubclass(cls, Ieee1547) and "settings_file" in params:
         from cosim.study.der_settings import read_settings
 
-        params = read_settings(Path(str(params.pop("settings_file"))), findings) | params
-    spec = AgentSpec(reference, _checked(cls, params, key, findings, complete))
+        from_file, mode = read_settings(Path(str(params.pop("settings_file"))), findings)
+        params = from_file | params
+    spec = AgentSpec(reference, _checked(cls, params, key, findings, complete), mode)
     if complete:
         _try_building(spec, key)
     return spec

@@ -7,20 +7,18 @@ from typing import Any
 
 from agents.trips import RETURN_V_PU, TRIP_ABOVE, TRIP_BELOW
 from agents.volt_watt import VOLT_WATT
+from cosim.study.der_file import USED, DerFile
+from cosim.study.der_modes import MODE_SWITCHES, mode_of
 from cosim.study.findings import Findings
 from grid.errors import InputError, listing
 from grid.model.capability import STANDARD_Q
+from grid.model.modes import Mode
 from grid.sheets.cells import WORKBOOKS, Sheet, read_csv, read_workbook
-from grid.sheets.numbers import is_number
 
 _NOT_MODELLED = {
     "AP_LIMIT_ENABLE": "active power limit",
-    "CONST_PF_MODE_ENABLE": "constant power factor",
-    "CONST_Q_MODE_ENABLE": "constant reactive power",
     "MC_ENABLE": "momentary cessation",
-    "QP_MODE_ENABLE": "Watt/VAR",
 }
-_USED = re.compile(r"QV_|PV_|ES_|[OU]V\d_TRIP|NP_(Q_MAX|VA_MAX|P_MAX$)")
 _TRIPS = {"trip_above": ("OV", TRIP_ABOVE), "trip_below": ("UV", TRIP_BELOW)}
 _LOWER_CATEGORIES = {
     "CAT_I": {
@@ -54,43 +52,7 @@ _ALWAYS_ON = {
 }
 
 
-class _Settings:
-    def __init__(self, sheet: Sheet) -> None:
-        self.sheet = sheet
-        self.rows: dict[str, int] = {}
-        for k, row in enumerate(sheet.rows):
-            name = re.sub(r"-(AS|SS)$", "", str(row[0]).upper())
-            if len(row) < 2 or row[1] == "":
-                continue
-            first = self.rows.setdefault(name, k)
-            if _USED.match(name) and sheet.rows[first][1] != row[1]:
-                raise InputError(f"{sheet.place(k)} sets {name} again, differently. Keep one.")
-            if _USED.match(name) and sheet.delimiter == "," and any(map(is_number, row[2:3])):
-                raise InputError(f"{sheet.place(k)}: write {name} with a decimal point.")
-
-    def word(self, name: str) -> str:
-        return str(self.sheet.rows[self.rows[name]][1]).upper() if name in self.rows else ""
-
-    def enabled(self, name: str) -> bool:
-        if (word := self.word(name)) not in ("ENABLED", "DISABLED", "TRUE", "FALSE", "1", "0", ""):
-            place = self.sheet.place(self.rows[name])
-            raise InputError(f'{place}: {name} should be ENABLED or DISABLED, not "{word}".')
-        return word in ("ENABLED", "TRUE", "1")
-
-    def number(self, name: str, default: float = math.nan) -> float:
-        if name not in self.rows:
-            return default
-        row = self.sheet.part(self.rows[name], self.rows[name] + 1)
-        value = float(row.numbers(1, name)[0])
-        return default if math.isnan(value) else value
-
-    def given(self, **rows: str) -> dict[str, Any]:
-        """Those of the rows that have a number, under our names for them."""
-        values = {parameter: self.number(name) for parameter, name in rows.items()}
-        return {parameter: value for parameter, value in values.items() if not math.isnan(value)}
-
-
-def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
+def read_settings(path: Path, findings: Findings) -> tuple[dict[str, Any], Mode | None]:
     if path.suffix.lower() in WORKBOOKS:
         sheet = next(iter(read_workbook(path, "control").values()), Sheet(path.name, [], []))
     else:
@@ -98,14 +60,15 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     if any([str(cell).upper() for cell in row[:2]] == ["VALUE", "PARAMETER"] for row in sheet.rows):
         sheet.rows = [[row[1], row[0], *row[2:]] for row in sheet.rows]
     if sheet.delimiter == ";" and len(sheet.rows[0]) > 1:
-        values = [row[1] for row in sheet.rows if _USED.match(row[0].upper())]
+        values = [row[1] for row in sheet.rows if USED.match(row[0].upper())]
         sheet.decimal = "," if "," in "".join(values) else "."
-    file = _Settings(sheet)
-    if "QV_MODE_ENABLE" not in file.rows:
+    file = DerFile(sheet)
+    if not set(MODE_SWITCHES) & set(file.rows):
         raise InputError(
             f"{path.name} has no row QV_MODE_ENABLE. A DER settings file has the columns "
             "PARAMETER and VALUE."
         )
+    mode = mode_of(file)
     params: dict[str, Any] = {"enabled": file.enabled("QV_MODE_ENABLE")}
     if category := file.word("NP_NORMAL_OP_CAT"):
         params["category"] = category.removeprefix("CAT_")
@@ -114,7 +77,8 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     if missing := [n for n, value in zip(names, values, strict=True) if math.isnan(value)]:
         if len(missing) < len(names):
             raise InputError(f"{path.name} gives part of a curve. Add {listing(missing, 8)}.")
-        findings.notes.append(f"{path.name} gives no curve, so its category's default is used.")
+        if not mode:
+            findings.notes.append(f"{path.name} gives no curve, so its category's default is used.")
     else:
         params["points"] = [values[k : k + 2] for k in range(0, 8, 2)]
     params |= file.given(response_time_s="QV_OLRT", v_ref_pu="QV_VREF")
@@ -122,7 +86,7 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
         params["auto_v_ref_s"] = file.number("QV_VREF_TIME", 300.0)
     params |= _ratings(file) | _p_rating(file) | _volt_watt(file) | _trips(file)
 
-    if not params["enabled"]:
+    if not (params["enabled"] or mode):
         findings.warnings.append(
             f"{path.name} has Volt/VAR disabled (QV_MODE_ENABLE), so q stays 0 unless the "
             "scenario sets enabled = true beside settings_file."
@@ -136,10 +100,10 @@ def read_settings(path: Path, findings: Findings) -> dict[str, Any]:
     findings.notes.append(
         f"Each inverter keeps its own rating, and those in {path.name} apply as shares of it."
     )
-    return params
+    return params, mode
 
 
-def _ratings(file: _Settings) -> dict[str, Any]:
+def _ratings(file: DerFile) -> dict[str, Any]:
     if math.isnan(rating := file.number("NP_VA_MAX")) or not {"NP_Q_MAX_ABS", "NP_Q_MAX_INJ"} & set(
         file.rows
     ):
@@ -152,14 +116,14 @@ def _ratings(file: _Settings) -> dict[str, Any]:
     return {"q_rating": [-abs(absorbed) / rating, injected / rating]}
 
 
-def _p_rating(file: _Settings) -> dict[str, Any]:
+def _p_rating(file: DerFile) -> dict[str, Any]:
     share = file.number("NP_P_MAX") / (file.number("NP_VA_MAX") or math.nan)
     if share <= 0:
         raise InputError(f"{file.sheet.place(file.rows['NP_P_MAX'])}: NP_P_MAX must be above 0.")
     return {"p_rating": share} if share < 1 else {}
 
 
-def _unlike_ours(file: _Settings) -> list[str]:
+def _unlike_ours(file: DerFile) -> list[str]:
     """The rows that describe another inverter than the one that is modelled."""
     found = []
     for name, ours in _AS_MODELLED.items():
@@ -171,7 +135,7 @@ def _unlike_ours(file: _Settings) -> list[str]:
     ]
 
 
-def _volt_watt(file: _Settings) -> dict[str, Any]:
+def _volt_watt(file: DerFile) -> dict[str, Any]:
     """The file's powers are shares of NP_P_MAX. A PV inverter cannot go below zero."""
     if not file.enabled("PV_MODE_ENABLE"):
         return {}
@@ -184,7 +148,7 @@ def _volt_watt(file: _Settings) -> dict[str, Any]:
     return params | file.given(volt_watt_time_s="PV_OLRT")
 
 
-def _trips(file: _Settings) -> dict[str, Any]:
+def _trips(file: DerFile) -> dict[str, Any]:
     if "ES_PERMIT_SERVICE" in file.rows and not file.enabled("ES_PERMIT_SERVICE"):
         raise InputError(
             f"{file.sheet.place(file.rows['ES_PERMIT_SERVICE'])}: with ES_PERMIT_SERVICE disabled, "

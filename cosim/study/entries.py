@@ -2,9 +2,11 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 
 from cosim.scenario import model
+from cosim.scenario.mode_keys import MODE_KEYS, asks_for_volt_var
 from cosim.study import agent_keys
 from cosim.study.findings import Findings
 from cosim.study.fleet_file import read_fleet_file
@@ -18,6 +20,7 @@ from grid.model.network import topology_of
 
 ASSUMED_OVERSIZE = 1.1
 """The rating over the active power, where none is given."""
+_SHARE_DIGITS = 9
 
 
 @dataclass
@@ -50,7 +53,7 @@ def gather_entries(
     if scenario.fleet.rooftops and not findings.was_invalid("fleet", "rooftops"):
         with findings.under("fleet.rooftops"):
             customers = _with_a_roof_each(scenario, feeder, findings)
-            entries |= _rooftops(scenario.fleet.rooftops, scenario.run.seed, customers, feeder)
+            entries |= _rooftops(scenario.fleet, scenario.run.seed, customers, feeder)
     added["fleet.rooftops"] = len(entries) - added.total()
     if scenario.fleet.file is not None:
         with findings.under("fleet.file"):
@@ -106,28 +109,44 @@ def _with_a_roof_each(
 
 
 def _rooftops(
-    rooftops: model.Rooftops, seed: int, customers: list[Customer], feeder: Feeder
+    fleet: model.Fleet, seed: int, customers: list[Customer], feeder: Feeder
 ) -> dict[str, Entry]:
-    """Each customer draws its lot by its name, so a larger share keeps the smaller one's roofs."""
-    if not (rooftops.p_mw or rooftops.s_mva) or rooftops.p_mw is None:
-        raise InputError("give each roof's power, as p_mw = 0.006 for 6 kW.")
+    """Each customer draws its lot by its name, so a larger share keeps the smaller one's roofs.
+
+    The groups take their shares of the lots in turn.
+    """
+    is_list = isinstance(fleet.rooftops, list)
+    places = [f"fleet.rooftops{f'[{k + 1}]' * is_list}" for k in range(len(fleet.groups))]
+    roofs = [Entry(at, _roof_keys(at, own)) for at, own in zip(places, fleet.groups, strict=True)]
+    shares = list(accumulate((group.share for group in fleet.groups), initial=0.0))
+    if (total := round(shares[-1], _SHARE_DIGITS)) > 1:
+        raise InputError(
+            f"the groups' shares add up to {total:g}, and a customer has one roof. Give each a "
+            "share, so that they add up to 1 at most."
+        )
     if not customers:
         raise InputError(
             f"{feeder.name} has no loads to put them at. Use fleet.file or [[inverter]]."
         )
     lots = sorted(customers, key=lambda own: hashlib.sha256(f"{seed}/{own.name}".encode()).digest())
-    chosen = set(lots[: round(rooftops.share * len(customers))])
-    keys = model.Inverter(
-        p_mw=rooftops.p_mw, s_mva=rooftops.s_mva or ASSUMED_OVERSIZE * rooftops.p_mw
-    )
+    spans = pairwise(round(share * len(customers)) for share in shares)
+    chosen = {own: roof for roof, (a, b) in zip(roofs, spans, strict=True) for own in lots[a:b]}
     taken, entries = {generator.name for generator in feeder.generators}, {}
     for customer in (customer for customer in customers if customer in chosen):
         name = f"pv_{customer.name}"
         while name in taken:
             name += "_"
         taken.add(name)
-        entries[name] = Entry("fleet.rooftops", keys, customer=customer)
+        entries[name] = replace(chosen[customer], customer=customer)
     return entries
+
+
+def _roof_keys(place: str, group: model.Rooftops) -> model.Inverter:
+    if not (group.p_mw or group.s_mva) or group.p_mw is None:
+        raise InputError(f"{place}: give each roof's power, as p_mw = 0.006 for 6 kW.")
+    keys = {key: value for key, value in group if key != "share" and value is not None}
+    keys.setdefault("s_mva", ASSUMED_OVERSIZE * group.p_mw)
+    return model.Inverter(**keys)
 
 
 def _add_named(
@@ -170,6 +189,8 @@ def _add_named(
 
 def _overridden(old: model.Inverter, new: model.Inverter) -> model.Inverter:
     given = {key: value for key, value in new if value is not None}
+    if new.power_factor or new.watt_var or new.grid_code or asks_for_volt_var(new.control):
+        given = dict.fromkeys(MODE_KEYS) | given
     if old.control and new.control:
         given["control"] = agent_keys.merge(old.control, new.control)
     return old.model_copy(update={"phases": None} | given if new.bus is not None else given)

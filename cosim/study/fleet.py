@@ -10,7 +10,7 @@ from typing import Any
 
 from agents import Nameplate
 from cosim.scenario import model
-from cosim.study import agent_keys, settings
+from cosim.study import agent_keys, modes, settings
 from cosim.study.entries import ASSUMED_OVERSIZE, Entry, gather_entries
 from cosim.study.findings import Findings
 from cosim.study.plan import REMOTE, AgentSpec, Plan
@@ -19,6 +19,7 @@ from grid.model.capability import Capability
 from grid.model.connections import connect
 from grid.model.elements import Generator, OwnControl, QLimits, Terminal
 from grid.model.feeder import Feeder
+from grid.model.modes import Mode
 
 DEFAULT_TIMEOUT_S = 30.0
 
@@ -34,6 +35,8 @@ class Inverter:
     p_mw: float
     capability_under: Callable[[AgentSpec], Capability]
     """Its priority and its ratings can rest on its agent, which an event may change."""
+    bare_capability: Capability
+    """In the run without control."""
     q_limits: QLimits
     delay: int
     noise_pu: float
@@ -51,6 +54,9 @@ class Inverter:
     @property
     def s_mva(self) -> float:
         return self.plan.nameplate.s_mva
+
+    def mode_at(self, tick: int) -> Mode | None:
+        return self.capability_under(self.plan.spec_at(tick)).mode
 
 
 class Specs:
@@ -96,6 +102,8 @@ def build_fleet(
             f'[[inverter]] with name = "{idle[0]}"; or its sn_mva and p_mw in the network.'
         )
     adopted = [i.generator for i in inverters if i.generator]
+    held = {inverter.name: inverter.mode_at(0) for inverter in inverters}
+    modes.report_modes(held, scenario, findings)
     remarks = {
         f"Without a rating in the network, these get {ASSUMED_OVERSIZE} times their p_mw": unrated,
         "Without a rating or any power, these get no agent": idle,
@@ -108,7 +116,9 @@ def build_fleet(
             and not i.generator.available_mw
         ],
         "The agent replaces the q_mvar that the network gives to": [
-            g.name for g in adopted if g.s_mva.imag and not g.control
+            i.name
+            for i in inverters
+            if i.generator and i.generator.mode and not (i.generator.control or held[i.name])
         ],
         "The network's limits on q are widened to hold 0 at": [
             g.name for g in adopted if not g.q_limits.least <= 0 <= g.q_limits.most
@@ -161,11 +171,16 @@ def _inverter(
     period = ticks("period_s") or 1
     control, own = settings.control_table(entry, scenario, s_mva)
     limits = entry.generator.q_limits if entry.generator else QLimits()
+    asked, host = modes.asked_mode(entry.keys, scenario.fleet), setting("host") or "local"
+    saved = (own.mode if own else None) or (entry.generator.mode if entry.generator else None)
+    if (asked or (saved and "agent" not in control)) and not host.startswith("tcp://"):
+        control = modes.without_volt_var(control)
     if entry.generator and not control and any(g.control for g in feeder.generators):
         control = {"agent": "none"}  # the script controls others, and leaves this one be
     spec = specs(
         control, own.origin if own else entry.key("control") if entry.keys.control else "control"
     )
+    own_modes = modes.Modes(asked, saved, spec.agent if asked and modes.sets_q(spec) else None)
     # Seeds depend on the name alone, so adding an inverter leaves the others' noise as it was.
     digest = hashlib.sha256(f"{scenario.run.seed}/{name}".encode()).digest()
     nameplate = Nameplate(s_mva, period * step_s, int.from_bytes(digest[:4]))
@@ -176,13 +191,19 @@ def _inverter(
         generator=entry.generator,
         p_mw=p_mw,
         capability_under=partial(
-            settings.capability_of, s_mva=s_mva, setting=setting, limits=limits, own=own
+            settings.capability_of,
+            s_mva=s_mva,
+            setting=setting,
+            limits=limits,
+            own=own,
+            modes=own_modes,
         ),
+        bare_capability=settings.bare_capability(s_mva, entry.generator),
         q_limits=settings.fixed_limits(setting, limits, control),
         delay=ticks("delay_s"),
         noise_pu=setting("noise_pu") or 0.0,
         noise_seed=int.from_bytes(digest[4:20]),
-        host=setting("host") or "local",
+        host=host,
         timeout_s=setting("timeout_s") or DEFAULT_TIMEOUT_S,
         control=control,
         own_control=own,

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ _ALIASES = {
         for word in ("", "rating_", "sn_")
         for unit in ("mva", "kva", "va")
     },
+    **dict.fromkeys(("pf", "cos_phi", "cosphi"), "power_factor"),
     "phase": "phases",
     "status": "in_service",
 }
@@ -96,12 +98,15 @@ def read_fleet_file(
         try:
             rows.append((place, model.Inverter(**keys)))
         except ValidationError as error:
-            findings.problems += [
-                f"{place}: {detail['loc'][0]} should be {expectation(detail)}, not "
-                f"{shown(detail['input'])}."
-                for detail in error.errors()
-            ]
+            findings.problems += [_problem(place, detail) for detail in error.errors()]
     return rows
+
+
+def _problem(place: str, detail: Mapping[str, Any]) -> str:
+    if (wanted := expectation(detail)).startswith("has "):
+        return f"{place} {wanted}."
+    column = "_".join(map(str, detail["loc"][: 1 + (detail["loc"][0] == "battery")]))
+    return f"{place}: {column} should be {wanted}, not {shown(detail['input'])}."
 
 
 def _control_keys(scenario: model.Scenario) -> dict[str, str]:

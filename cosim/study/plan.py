@@ -6,6 +6,7 @@ from typing import Any
 
 from agents import Agent, CurveAgent, Nameplate
 from agents.registry import BUILT_IN, declared_law, find_agent, load_object
+from grid.model.modes import Mode
 
 REMOTE = "remote"
 """As an agent: whatever law the inverter's tcp host runs."""
@@ -17,6 +18,8 @@ class AgentSpec:
 
     agent: str | type
     params: dict[str, Any] = field(default_factory=dict)
+    mode: Mode | None = None
+    """Its settings file's. It shapes Ω, and the agent is not told."""
 
     @property
     def label(self) -> str:

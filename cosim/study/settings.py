@@ -8,13 +8,15 @@ from agents import Ieee1547
 from agents.grid_codes import GRID_CODES
 from agents.registry import find_agent
 from cosim.scenario import model
+from cosim.scenario.mode_keys import asks_for_volt_var
 from cosim.study.agent_keys import merge
 from cosim.study.entries import Entry
 from cosim.study.findings import Findings
+from cosim.study.modes import Modes
 from cosim.study.plan import REMOTE, AgentSpec
 from grid.errors import listing
 from grid.model import capability
-from grid.model.elements import OwnControl, QLimits
+from grid.model.elements import Generator, OwnControl, QLimits
 
 _CURVE_KEYS = {"category", "points", "settings_file"}
 """A scenario that gives one of these, a grid code or another agent sets the network's aside."""
@@ -36,6 +38,8 @@ def control_table(
     table = (_over_code if any(codes) else merge)(table, entry.keys.control or {})
     own = entry.generator.control if entry.generator else None
     is_1547 = str(table.get("agent", "ieee1547")).strip().lower() == "ieee1547"
+    if own and own.yields and asks_for_volt_var(table):
+        return table, None
     if own and is_1547 and not _CURVE_KEYS & set(map(str.lower, table)):
         return {"agent": "ieee1547", **own.settings, **table}, own
     return table, None
@@ -59,12 +63,15 @@ def capability_of(
     setting: Callable[[str], Any],
     limits: QLimits,
     own: OwnControl | None,
+    modes: Modes,
 ) -> capability.Capability:
     """``setting`` gives an inverter's or the fleet's key, or None. ``limits`` are the network's."""
     has_code, is_1547 = bool(setting("grid_code")), is_ieee1547(spec)
     var_priority = own.var_priority if own and is_1547 else is_1547 or has_code
     q_rating = spec.params.get("q_rating") if is_1547 else None
-    if is_1547 and spec.params.get("q_reference") == "available":
+    if mode := modes.under(spec):
+        var_priority = mode.var_priority
+    elif is_1547 and spec.params.get("q_reference") == "available":
         var_priority, q_rating = False, None
     if (priority := setting("priority")) is not None:
         var_priority = priority == "var"
@@ -87,7 +94,14 @@ def capability_of(
         no_q_under_mw,
         full_q_from_mw,
         p_rating=spec.params.get("p_rating", 1.0) if is_1547 else 1.0,
+        mode=mode,
     )
+
+
+def bare_capability(s_mva: float, generator: Generator | None) -> capability.Capability:
+    """Without control: what the network alone says."""
+    limits, mode = (generator.q_limits, generator.mode) if generator else (QLimits(), None)
+    return capability_of(AgentSpec("none"), s_mva, lambda _: None, limits, None, Modes(None, mode))
 
 
 def fixed_limits(

@@ -28,6 +28,7 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             total_mw = max(total_mw, float(offered.sum(axis=1).max()))
             overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
             idle = timeline.without_control(stage, factors)
+            headroom |= timeline.capabilities(stage)["mode_points"] > 0
             headroom |= (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
     names = np.array(timeline.names, object)
     load_mw = -sum(load.s_mva.real for load in timeline.stages[0].feeder.loads)

@@ -14,7 +14,7 @@ from cosim.study.fleet import Inverter
 from cosim.study.source_stages import with_source_shape
 from grid.errors import listing
 from grid.flow.layout import supplied_inverters
-from grid.model.capability import CAPABILITY, Delivery, Offer, delivery
+from grid.model.capability import Delivery, Offer, capability_table, delivery
 from grid.model.elements import Cap, Element, Generator, OwnProfile
 from grid.model.feeder import Feeder
 from grid.model.terminals import Terminals
@@ -69,6 +69,8 @@ class Timeline:
         self._most_mw, self._pv_mw = np.array([_cap(inverter) for inverter in inverters]).T.copy()
         self._pv_column = np.full(len(inverters), STEADY)
         self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
+        self.bare_capabilities = capability_table([i.bare_capability for i in inverters])
+        """Without control, each keeps the power factor that the network gives it."""
         self._capabilities: dict[int, np.ndarray] = {}
         self._changes = sorted({tick for i in inverters for tick in i.plan.schedule})
         self._width = 1
@@ -231,7 +233,7 @@ class Timeline:
                 least, most = inverter.q_limits.by_power(p[:, k])
                 floor[:, k] = np.clip(least, floor[:, k], 0)
                 ceiling[:, k] = np.clip(most, 0, ceiling[:, k])
-        return Offer(p, floor, ceiling)
+        return Offer(p, floor, ceiling, np.ascontiguousarray(offered * on))
 
     def last_change(self, tick: int) -> int:
         """The tick from which the agents' settings hold."""
@@ -240,8 +242,8 @@ class Timeline:
     def capabilities(self, stage: Stage) -> np.ndarray:
         tick = self.last_change(stage.start)
         if tick not in self._capabilities:
-            each = [tuple(i.capability_under(i.plan.spec_at(tick))) for i in self._inverters]
-            self._capabilities[tick] = np.array(each, CAPABILITY)
+            each = [i.capability_under(i.plan.spec_at(tick)) for i in self._inverters]
+            self._capabilities[tick] = capability_table(each)
         return self._capabilities[tick]
 
     def without_control(self, stage: Stage, factors: np.ndarray) -> Delivery:
@@ -276,5 +278,9 @@ class Timeline:
         for k, value in (p_mw or {}).items():
             offered[:, k] = value
         offer = self.offer(stage, offered)
-        s = self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, offer.p_mw)
+        bare_mva = offer.p_mw
+        if self.bare_capabilities["mode_points"].any():
+            bare = delivery(self.bare_capabilities, offer)
+            bare_mva = bare.p_mw + 1j * bare.q_mvar
+        s = self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, bare_mva)
         return Conditions(s, offer)

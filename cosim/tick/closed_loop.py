@@ -41,10 +41,17 @@ class ClosedLoop:
     """Without agents, `answers` stay as the caller leaves them."""
 
     def __init__(
-        self, study: Study, stage: Stage, tick: int = 0, longest: int | None = None
+        self,
+        study: Study,
+        stage: Stage,
+        tick: int = 0,
+        longest: int | None = None,
+        is_bare: bool = False,
     ) -> None:
-        """``longest`` is the most ticks that it will run, if that is known."""
-        self.study, self._stage = study, stage
+        """``longest`` is the most ticks that it will run, if that is known. ``is_bare`` is for the
+        run without control.
+        """
+        self.study, self._stage, self._is_bare = study, stage, is_bare
         self.flow = study.new_flow(
             stage.network, BALANCED_ERROR_PU if study.feeder.balanced else ERROR_PU
         )
@@ -66,7 +73,7 @@ class ClosedLoop:
             answers=self.answers,
             in_transit=np.tile(self.answers, (delays.max() + 1, 1, 1)),
             delays=delays,
-            capabilities=study.timeline.capabilities(stage),
+            capabilities=self._capabilities(),
             first_terminal=study.timeline.terminals.first_of_inverter,
             s_mva=np.zeros(len(study.timeline.terminals), complex),
         )
@@ -75,6 +82,10 @@ class ClosedLoop:
         at["may_skip"], at["at_rest"] = True, AT_REST
         self.tick, self.row = tick, 0
         self._opened_on: Intervals | None = None
+
+    def _capabilities(self) -> np.ndarray:
+        timeline = self.study.timeline
+        return timeline.bare_capabilities if self._is_bare else timeline.capabilities(self._stage)
 
     def rest_within(self, share: float) -> None:
         self._at["at_rest"] = share
@@ -101,7 +112,7 @@ class ClosedLoop:
         elif stage.state != self._stage.state:
             self.flow.change_to(stage.network)
         self._stage, self._at["was_stirred"] = stage, False
-        self._fleet = self._fleet._replace(capabilities=self.study.timeline.capabilities(stage))
+        self._fleet = self._fleet._replace(capabilities=self._capabilities())
         if self.agents:
             self.agents.take_settings(self.tick)
             self._at["may_skip"] = self._may_skip and not self.agents.in_python

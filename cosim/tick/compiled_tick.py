@@ -90,9 +90,9 @@ def begin_tick(fleet: FleetState, intervals: Intervals, log: Log) -> None:
         sent += depth * (sent < 0)
         p, q, own.q_min_mvar[row, k], own.q_max_mvar[row, k] = deliver(
             capability,
-            offer.p_mw[interval, k],
-            offer.floor_mvar[interval, k],
-            offer.ceiling_mvar[interval, k],
+            offer,
+            interval,
+            k,
             fleet.in_transit[sent, k, 0],
             fleet.in_transit[sent, k, 1],
         )

@@ -57,7 +57,7 @@ class Plant:
         first = study.timeline.stages[0]
         longest = study.steps if sink else None  # a user's World may go on beyond the scenario
         self.controlled = ClosedLoop(study, first, 0, longest)
-        self.uncontrolled = ClosedLoop(study, first, 0, 1)
+        self.uncontrolled = ClosedLoop(study, first, 0, 1, is_bare=True)
         width = (
             len(study.feeder.buses.gauges) + len(study.timeline.terminals) + len(study.feeder.rated)
         )

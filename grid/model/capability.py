@@ -1,16 +1,20 @@
 """What an inverter can deliver: its reactive capacity Ω, and how p gives way to q."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from grid.compiling import compiled
+from grid.model.modes import MOST_POINTS, Mode
 
 STANDARD_Q = 0.44
 """Of the rating: the least reactive capability that IEEE 1547 asks for."""
 STANDARD_NO_Q_UNDER, STANDARD_FULL_Q_FROM = 0.05, 0.20
 """Of the rated power. Between the two, the capability asked for grows in proportion to p."""
+_HALVINGS = 48
+"""They find the p at which a mode's curve meets the rating, to rounding."""
 
 
 class Capability(NamedTuple):
@@ -27,9 +31,46 @@ class Capability(NamedTuple):
     """Below this power, the rated q shrinks in proportion to p."""
     p_rating: float = 1.0
     """The greatest p, over ``s_mva``."""
+    mode: Mode | None = None
 
 
-CAPABILITY = np.dtype([(name, kind) for name, kind in Capability.__annotations__.items()])
+_NUMBERS = list(Capability.__annotations__.items())[:-1]
+CAPABILITY = np.dtype(
+    [
+        *_NUMBERS,
+        ("mode_points", int),  # zero without a mode
+        ("is_power_factor", bool),
+        ("q_stays", bool),
+        ("mode_p_mw", float, MOST_POINTS),
+        ("mode_values", float, MOST_POINTS),  # q in Mvar, or ±(1 − |power factor|)
+    ],
+    align=True,
+)
+
+
+def capability_table(each: Sequence[Capability]) -> np.ndarray:
+    """A row for each, as compiled code takes them."""
+    table = np.zeros(len(each), CAPABILITY)
+    for name, _ in _NUMBERS:
+        table[name] = [getattr(own, name) for own in each]
+    for row, own in zip(table, each, strict=True):
+        if mode := own.mode:
+            base_mva, (p, y) = mode.base_mva or own.s_mva, np.transpose(mode.points)
+            row["mode_points"], row["q_stays"] = len(p), mode.q_stays
+            row["is_power_factor"] = mode.is_power_factor
+            row["mode_p_mw"][: len(p)] = p * base_mva
+            row["mode_values"][: len(p)] = np.sign(y) - y if mode.is_power_factor else y * base_mva
+    return table
+
+
+class Offer(NamedTuple):
+    """A row per tick and a column per inverter: the power available, and the fixed limits on q."""
+
+    p_mw: np.ndarray
+    floor_mvar: np.ndarray
+    ceiling_mvar: np.ndarray
+    panels_mw: np.ndarray
+    """The power before the rating cuts it off."""
 
 
 def tan_of(power_factor: float) -> float:
@@ -57,24 +98,57 @@ def capacity(own: np.void, p_mw: float, floor: float, ceiling: float) -> tuple[f
 
 
 @compiled
-def deliver(
-    own: np.void, p_mw: float, floor: float, ceiling: float, q_mvar: float, p_max_mw: float
-) -> tuple[float, float, float, float]:
-    """p, q and Ω, for the power that is available and an agent's answer."""
-    p_mw = min(p_mw, p_max_mw)
+def _called_for(own: np.void, p_mw: float, floor: float, ceiling: float) -> float:
+    """The q of its mode, as far as it can deliver that. A power factor changes sign through 1."""
+    corners, values, k = own["mode_p_mw"], own["mode_values"], 0
+    while k + 1 < own["mode_points"] and corners[k + 1] <= p_mw:
+        k += 1
+    value = values[k]
+    if k + 1 < own["mode_points"] and p_mw > corners[k]:
+        value += (values[k + 1] - value) * (p_mw - corners[k]) / (corners[k + 1] - corners[k])
+    if own["is_power_factor"]:
+        cos_phi = 1 - abs(value)
+        value = p_mw * math.copysign(math.sqrt(1 - cos_phi * cos_phi) / cos_phi, value)
     low, high = capacity(own, p_mw, floor, ceiling)
+    return min(max(value, low), high) + 0.0
+
+
+@compiled
+def _q_of_mode(own: np.void, p_mw: float, panels_mw: float, floor: float, ceiling: float) -> float:
+    """Where p must give way, it is the q at which the mode's curve meets the rating."""
+    q_mvar = _called_for(own, panels_mw if own["q_stays"] else p_mw, floor, ceiling)
+    if own["q_stays"] or not own["var_priority"] or math.hypot(p_mw, q_mvar) <= own["s_mva"]:
+        return q_mvar
+    inside, outside = 0.0, p_mw
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        q_mvar = _called_for(own, middle, floor, ceiling)
+        if middle * middle + q_mvar * q_mvar > own["s_mva"] ** 2:
+            outside = middle
+        else:
+            inside = middle
+    return q_mvar
+
+
+@compiled
+def deliver(
+    own: np.void, offer: Offer, row: int, k: int, q_mvar: float, p_max_mw: float
+) -> tuple[float, float, float, float]:
+    """p, q and Ω of inverter k, for a row of the offer and its agent's answer.
+
+    A mode closes Ω to the one q that p calls for, and a trip closes it to 0.
+    """
+    floor, ceiling = offer.floor_mvar[row, k], offer.ceiling_mvar[row, k]
+    p_mw = min(offer.p_mw[row, k], p_max_mw)
+    if own["mode_points"]:
+        panels_mw = min(offer.panels_mw[row, k], p_max_mw)
+        low = high = _q_of_mode(own, p_mw, panels_mw, floor, ceiling) if p_max_mw else 0.0
+    else:
+        low, high = capacity(own, p_mw, floor, ceiling)
     q_mvar = min(max(q_mvar, low), high)
     if own["var_priority"] and p_mw * p_mw + q_mvar * q_mvar > own["s_mva"] ** 2:
         p_mw = math.copysign(math.sqrt(max(own["s_mva"] ** 2 - q_mvar * q_mvar, 0.0)), p_mw)
     return p_mw, q_mvar, low, high
-
-
-class Offer(NamedTuple):
-    """A row per tick and a column per inverter: the power available, and the fixed limits on q."""
-
-    p_mw: np.ndarray
-    floor_mvar: np.ndarray
-    ceiling_mvar: np.ndarray
 
 
 class Delivery(NamedTuple):
@@ -108,8 +182,7 @@ def _deliver_all(
 ) -> None:
     for row in range(len(offer.p_mw)):
         for k, own in enumerate(capabilities):
-            limits = offer.floor_mvar[row, k], offer.ceiling_mvar[row, k]
-            values = deliver(own, offer.p_mw[row, k], limits[0], limits[1], q_mvar[k], p_max_mw[k])
+            values = deliver(own, offer, row, k, q_mvar[k], p_max_mw[k])
             for field in range(len(values)):
                 found[field, row, k] = values[field]
 

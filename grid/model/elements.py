@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from grid.model.devices import Device
+from grid.model.modes import Mode
 from grid.model.voltage_law import VoltageLaw
 
 if TYPE_CHECKING:  # it brings pandas, which OpenDSS's process does without
@@ -73,6 +74,10 @@ class OwnControl(NamedTuple):
     var_priority: bool
     lacking: tuple[str, ...] = ()
     """What it also asks for, and we do not model."""
+    mode: Mode | None = None
+    """In place of Volt/VAR."""
+    yields: bool = False
+    """Whether any agent that the scenario names sets it aside, ``ieee1547`` too."""
 
 
 class Cap(NamedTuple):
@@ -97,6 +102,8 @@ class Generator(Element):
     """Whether it is adopted unless the scenario says otherwise."""
     q_limits: QLimits = field(default_factory=QLimits)
     control: OwnControl | None = None
+    mode: Mode | None = None
+    """The power factor or q that it keeps while no control acts."""
     renamed: bool = False
     """Whether we gave it its name, since it had none or a shared one."""
 

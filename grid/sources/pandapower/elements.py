@@ -9,6 +9,7 @@ import pandas as pd
 
 from grid.errors import InputError
 from grid.model.elements import GROUND, Element, Generator, QLimits, Terminal
+from grid.model.modes import as_saved
 from grid.model.voltage_law import CONSTANT_POWER, VoltageLaw, at_any_voltage
 from grid.sources.pandapower.net import Net
 
@@ -116,6 +117,7 @@ def _generator(
         available_mw=sum(terminal.s_mva.real for terminal in terminals),
         nominal_mw=float(getattr(row, "p_mw", 0.0)),
         q_limits=q_limits,
+        mode=as_saved(sum((terminal.s_mva for terminal in terminals), 0j)),
         renamed=name != str(row.name).strip(),
     )
 

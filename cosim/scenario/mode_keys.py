@@ -1,0 +1,89 @@
+"""The values of an inverter's reactive mode, export limit and battery."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Annotated, Any
+
+from pydantic import PlainValidator
+
+from cosim.scenario.values import folded
+from grid.model.modes import MOST_POINTS
+
+MODE_KEYS = ("power_factor", "watt_var")
+_CURVE_KEYS = {"category", "points"}
+_ONLY_VOLT_VAR = ("d1", "d2", "d3", "integral")
+_MOST_P = 2.0
+"""Of the rating. A point beyond this is likely in per cent or in kW."""
+
+Pairs = list[list[float]]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_power_factor(value: Any) -> bool:
+    return _is_number(value) and 0 < abs(value) <= 1
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _curve(value: Any, fits: Callable[[Any], bool], wanted: str) -> Pairs:
+    points = list(map(_plain, value)) if isinstance(value, list | tuple) else []
+    if not points or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in points):
+        raise ValueError(f"should be {wanted}")
+    if not all(_is_number(p) and abs(p) <= _MOST_P and fits(y) for p, y in points):
+        raise ValueError(f"should be {wanted}")
+    if len(dict(points)) < len(points) or len(points) > MOST_POINTS:
+        raise ValueError(f"should be a curve of up to {MOST_POINTS} points, each at another p")
+    return [[float(p), float(y)] for p, y in points]
+
+
+def _power_factor(value: Any) -> float | Pairs:
+    if _is_power_factor(value := _plain(value)):
+        return float(value)
+    wanted = "from -1 to 1 and other than 0: -0.95 absorbs, and 0.95 injects"
+    if isinstance(value, list | tuple):
+        wanted = "[p over the rating, power factor from -1 to 1] pairs, as [[0.5, 1], [1, -0.9]]"
+    return _curve(value, _is_power_factor, wanted)
+
+
+def _watt_var(value: Any) -> bool | Pairs:
+    if isinstance(value := _plain(value), bool):
+        return value
+    wanted = "true, or [p, q] pairs as shares of the rating, as [[0.5, 0], [1, -0.44]]"
+    return _curve(value, lambda q: _is_number(q) and abs(q) <= 1, wanted)
+
+
+PowerFactorMode = Annotated[Any, PlainValidator(_power_factor)]
+WattVarMode = Annotated[Any, PlainValidator(_watt_var)]
+
+
+def _folded_keys(control: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {folded(key): folded(value) for key, value in (control or {}).items()}
+
+
+def asks_for_volt_var(control: Mapping[str, Any] | None) -> bool:
+    """Whether a control table names an agent or a curve that is to set q."""
+    keys = _folded_keys(control)
+    is_off = keys.get("agent") == "none" or keys.get("enabled") is False
+    return not is_off and bool({"agent", "settings_file", *_CURVE_KEYS} & set(keys))
+
+
+def is_for_volt_var(control: Mapping[str, Any] | None) -> bool:
+    """Whether a mode would leave it idle. A plug-in, or ``ieee1547``, may be there to limit p."""
+    keys = _folded_keys(control)
+    says_so = keys.get("agent") in _ONLY_VOLT_VAR or bool(_CURVE_KEYS & set(keys))
+    return says_so and asks_for_volt_var(control)
+
+
+def refuse_beside_mode(others: Mapping[str, Any], what: str) -> None:
+    """``others`` are the keys of the same table."""
+    if beside := [key for key in MODE_KEYS if others.get(key)]:
+        raise ValueError(
+            f"has {what} beside {beside[0]}, and an inverter holds one reactive mode. Remove one "
+            "of the two"
+        )
