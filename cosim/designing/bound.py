@@ -38,10 +38,11 @@ def least_q(
 ) -> Optimum:
     """A linear programme, to which the voltages that break a limit are added a few at a time."""
     rise, idle = model.tangent.of_gauges, model.all_idle[row]
-    low, high = (rating * end[row] for end in model.standard_range)
+    scale = np.where(model.q_min[row] < model.q_max[row], rating, 1.0)  # a mode keeps its q
+    low, high = (scale * end[row] for end in model.standard_range)
     total, count = model.fleet.s_mva.sum(), len(low)
-    bounds = np.c_[np.zeros(2 * count + 1), np.r_[high / total, -low / total, np.inf]]
-    q, slack_pu = np.zeros(count), 0.0
+    bounds = np.c_[np.r_[low, -high, 0], np.r_[high, -low, np.inf]].clip(0) / total
+    q, slack_pu = np.clip(0, low, high), 0.0
     (gauges, ways), binding = likely[:, ~np.isnan(idle[likely[0]])], _NONE
     for _ in range(_ROUNDS):
         v = idle + q @ rise

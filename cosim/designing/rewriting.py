@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cosim.scenario.mode_keys import MODE_KEYS
 from cosim.scenario.model import as_tables
+from cosim.scenario.paths import rooftop_groups
 from cosim.study.prepare import Study
 from cosim.study.settings import is_ieee1547
 
@@ -25,6 +27,8 @@ def with_settings(
     for inverter in (inverter for inverter in study.inverters if inverter.name in settings):
         if (entry := by_name.get(spelling(inverter.name))) is None:
             entries.append(entry := {"name": inverter.name})
+        for key in MODE_KEYS:  # and its own control sets aside a mode from anywhere else
+            entry.pop(key, None)
         spec = inverter.plan.spec_at(0)
         kept = dict(spec.params) if is_ieee1547(spec) else {}
         plain = {key: value for key, value in _PLAIN_VOLT_VAR.items() if key in kept}
@@ -59,7 +63,7 @@ def _without(event: dict[str, Any], others: list[str], study: Study) -> list[dic
 def to_run_here(tables: dict[str, Any]) -> dict[str, Any]:
     """In this process, on the full model, as fast as it goes and with nothing recorded."""
     tables = as_tables(tables)
-    for table in (tables.get("fleet", {}), *tables.get("inverter", ())):
+    for table in (tables.get("fleet", {}), *rooftop_groups(tables), *tables.get("inverter", ())):
         table.pop("host", None)
     tables.setdefault("grid", {}).pop("model", None)
     tables.setdefault("run", {}).pop("rt_factor", None)

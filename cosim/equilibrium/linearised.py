@@ -110,7 +110,7 @@ class Model:
     def standard_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The part of Ω that a setting can ask for."""
         most = STANDARD_Q * self.fleet.s_mva
-        return np.maximum(self.q_min, -most), np.minimum(self.q_max, most)
+        return np.clip(-most, self.q_min, self.q_max), np.clip(most, self.q_min, self.q_max)
 
     def _answer(self, curves: Curves, v: np.ndarray, rows: np.ndarray | slice) -> Rest:
         wanted, slope = self.fleet.wanted(curves, v)

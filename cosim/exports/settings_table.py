@@ -25,7 +25,7 @@ def standard_agents(study: Study) -> list[tuple[Inverter, Ieee1547]]:
     """Those whose Volt/VAR a settings file can hold."""
     found = []
     for inverter in study.inverters:
-        if is_ieee1547(spec := inverter.plan.spec_at(0)):
+        if is_ieee1547(spec := inverter.plan.spec_at(0)) and not inverter.mode_at(0):
             agent = spec.build(inverter.plan.nameplate)
             assert isinstance(agent, Ieee1547)
             if len(agent.points) == CORNERS and not agent.scales_with_capacity:
