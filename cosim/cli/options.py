@@ -25,6 +25,10 @@ Parameters = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+Jobs = Annotated[int | None, typer.Option(help="Local cores to use; all by default.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+]
 
 
 def split_pair(text: str, flag: str) -> tuple[str, str]:

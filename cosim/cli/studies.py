@@ -10,7 +10,7 @@ import typer
 import cosim
 from cosim import RunError, ScenarioError
 from cosim.cli import options
-from cosim.cli.options import AsJson, Overrides, Overwrite, ScenarioArgument
+from cosim.cli.options import AsJson, Jobs, Overrides, Overwrite, ScenarioArgument, Scheduler
 from cosim.reporting.run_text import run_text
 from cosim.reporting.words import layout, number
 from grid.errors import listing
@@ -73,10 +73,8 @@ def sweep(
         Path | None, typer.Option(help="Save the table and plot here. The same command resumes.")
     ] = None,
     overrides: Overrides = None,
-    jobs: Annotated[int | None, typer.Option(help="Local cores to use; all by default.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     metric: Annotated[str, typer.Option(help="The column to plot.")] = "swing_mvar",
     overwrite: Overwrite = False,
     as_json: AsJson = False,

@@ -16,11 +16,11 @@ from cosim.results.spreadsheet import write_csv
 from cosim.results.writing import not_written, sole_writer, whole
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft
 from cosim.study.prepare import prepare
-from cosim.sweeps.case import COLUMNS, METRICS
+from cosim.sweeps.case import COLUMNS, METRICS, run_case
 from cosim.sweeps.fingerprint import Fingerprints
-from cosim.sweeps.journal import Journal, check_free
+from cosim.sweeps.journal import SWEEP_JOURNAL, Journal, check_free
 from cosim.sweeps.parcel import Parcel
-from cosim.sweeps.workers import Rows, on_cluster, on_cores
+from cosim.sweeps.workers import Rows, check_jobs, on_cluster, on_cores
 from grid import limits
 from grid.errors import suggestion
 
@@ -49,8 +49,7 @@ def sweep(
     axes = _axes(over)
     if metric not in METRICS:
         raise ScenarioError(f'There is no metric "{metric}". {suggestion(metric, METRICS)}')
-    if jobs is not None and (jobs < 1 or scheduler):
-        raise ScenarioError("jobs is a number of local cores, 1 or more, and not for a scheduler.")
+    check_jobs(jobs, scheduler)
     base = read_draft(scenario, overrides)
     cases = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     drafts = [read_draft(base, case) for case in cases]
@@ -79,8 +78,9 @@ def sweep(
     identity = prints.of([prints.of_case(base.tables), sorted(axes)])
     keys = [prints.of_case(draft.tables) for draft in drafts]
     with sole_writer(folder):
+        check_free(folder)  # another may have come and gone meanwhile
         try:
-            journal = Journal(folder, identity, overwrite)
+            journal = Journal(folder / SWEEP_JOURNAL, "sweep", identity, overwrite)
             known = {n: journal.rows[key] for n, key in enumerate(keys) if key in journal.rows}
             table = tabled(known, lambda number, row: journal.add(keys[number], row))
             _save(table, list(axes), metric, folder)
@@ -91,10 +91,10 @@ def sweep(
 
 def _started(cases: dict[int, dict[str, Any]], jobs: int | None, scheduler: str | None) -> Rows:
     if not (scheduler and cases):
-        return on_cores(cases, jobs)
+        return on_cores(cases, jobs, run_case)
     parcel = Parcel()
     packed = {number: parcel.pack(tables) for number, tables in cases.items()}
-    return on_cluster(packed, parcel.files, scheduler)
+    return on_cluster(packed, parcel.files, scheduler, run_case)
 
 
 def _save(table: pd.DataFrame, keys: list[str], metric: str, folder: Path) -> None:

@@ -6,26 +6,33 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import loky
 
 from cosim.errors import RunError, ScenarioError
-from cosim.sweeps.case import failed, run_case
+from cosim.sweeps.case import failed
 from grid.errors import missing_extra
 
 Rows = Generator[tuple[int, dict[str, Any]], None, None]
+Work = Callable[..., dict[str, Any]]
+"""From a case, and on a cluster the parcel's files, to a row with an ``error`` or None there."""
 _DIED = "The case ended its worker process: a crash, a kill, or too little memory."
 # Each worker has one core, so a numerical library's own threads would only fight.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
+def check_jobs(jobs: int | None, scheduler: str | None) -> None:
+    if jobs is not None and (jobs < 1 or scheduler):
+        raise ScenarioError("jobs is a number of local cores, 1 or more, and not for a scheduler.")
+
+
+def on_cores(cases: dict[int, Any], jobs: int | None, work: Work) -> Rows:
     """Each worker is a pool of its own, so that a dead one points to the case that it held."""
     if jobs == 1:
-        yield from ((number, run_case(tables)) for number, tables in cases.items())
+        yield from ((number, work(case)) for number, case in cases.items())
         return
     waiting = list(reversed(cases))
     running: dict[Future[Any], tuple[int, Any]] = {}
@@ -40,7 +47,7 @@ def on_cores(cases: dict[int, dict[str, Any]], jobs: int | None) -> Rows:
                     )
                 )
             number = waiting.pop()
-            running[pool.submit(run_case, cases[number])] = number, pool
+            running[pool.submit(work, cases[number])] = number, pool
 
     try:
         for _ in range(jobs or loky.cpu_count()):
@@ -67,11 +74,11 @@ def _follow(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def on_cluster(cases: dict[int, dict[str, Any]], files: dict[str, bytes], scheduler: str) -> Rows:
+def on_cluster(cases: dict[int, Any], files: dict[str, bytes], scheduler: str, work: Work) -> Rows:
     try:
         import distributed
     except ImportError:
-        raise ScenarioError(missing_extra("A sweep on a cluster", "dask")) from None
+        raise ScenarioError(missing_extra("Work on a cluster", "dask")) from None
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -84,11 +91,11 @@ def on_cluster(cases: dict[int, dict[str, Any]], files: dict[str, bytes], schedu
             logging.getLogger("cosim").warning("The scheduler has no workers yet. Waiting for one.")
         # A task and not scattered data, so that the scheduler can restore it after a loss.
         parcel = client.submit(dict, files, pure=False)
-        futures = {client.submit(run_case, cases[n], parcel, pure=False): n for n in cases}
+        futures = {client.submit(work, cases[n], parcel, pure=False): n for n in cases}
         for future in distributed.as_completed(futures, loop=client.loop, raise_errors=False):
             if future.status == "cancelled" or client.status != "running":
                 raise RunError(
-                    f"The Dask scheduler at {scheduler} was lost. Run the same sweep again: "
+                    f"The Dask scheduler at {scheduler} was lost. Run the same command again: "
                     "with an output folder, it resumes."
                 )
             yield futures[future], _row(future, distributed.KilledWorker)
