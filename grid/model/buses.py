@@ -51,6 +51,9 @@ class Buses:
     base_volts: np.ndarray
     """By point, to ground."""
     coordinates: np.ndarray | None = None
+    """For a map."""
+    degrees: np.ndarray | None = None
+    """Each bus's longitude and latitude, if the coordinates are geographic."""
     latent: frozenset[int] = frozenset()
     """The buses that only a disabled line leads to. They are reported once they have supply."""
     across_terminals: frozenset[Gauge] = frozenset()

@@ -8,6 +8,7 @@ import numpy as np
 from grid.errors import listing
 from grid.model.buses import Buses, Gauge
 from grid.model.elements import GROUND, Element
+from grid.model.geography import as_degrees
 from grid.sources.opendss.circuit import WOUND, Circuit
 from grid.sources.opendss.conductors import Conductors, components
 
@@ -132,6 +133,7 @@ class Nominal:
             base_volts=self.base_volts,
             latent=frozenset(range(len(self._circuit.base_kv), len(self.labels))),
             coordinates=np.array(places) if coordinates else None,
+            degrees=as_degrees(np.array(places)),
         )
 
     def _are_three_phases(self, points: list[int]) -> bool:

@@ -14,6 +14,7 @@ from grid.model.buses import BALANCED, NO_BUS, Buses, Gauge
 from grid.model.devices import Source
 from grid.model.elements import GROUND
 from grid.model.feeder import Feeder
+from grid.model.geography import as_degrees, unstretched
 from grid.sources.pandapower import three_phases
 from grid.sources.pandapower.admittances import Admittances, has_facts
 from grid.sources.pandapower.controllers import attach_controllers
@@ -24,9 +25,6 @@ from grid.sources.pandapower.net import Net
 from grid.sources.pandapower.ratings import ratings_of
 from grid.sources.pandapower.runpp import Runpp
 from grid.sources.pandapower.simbench_profiles import has_profiles, simbench_profile
-
-DEGREES_ACROSS = 2
-"""Coordinates that span less, and could be degrees, are taken for those."""
 
 
 def to_feeder(source: Net, phases: int | None = None) -> Feeder:
@@ -151,7 +149,8 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
         )
         * 1e3
         / math.sqrt(3),
-        coordinates=_coordinates(net.bus),
+        coordinates=unstretched(places := _coordinates(net.bus)),
+        degrees=as_degrees(places),
         triples=points if conductors == 3 else np.zeros((0, 3), int),
     )
     own = {"simbench": partial(simbench_profile, net, elements.by_table)}
@@ -171,13 +170,9 @@ def _assemble(source: Net, equipment: Equipment, elements: Elements, conductors:
 
 
 def _coordinates(buses: pd.DataFrame) -> np.ndarray | None:
-    """From GeoJSON points. Degrees of longitude are shortened, so that a map is not stretched."""
+    """From GeoJSON points."""
     places = np.full((len(buses), 2), np.nan)
     for place, geo in zip(places, buses.get("geo", ()), strict=False):
         with contextlib.suppress(TypeError, ValueError, KeyError):
             place[:] = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
-    if not len(known := places[np.isfinite(places).all(axis=1)]):
-        return None
-    if (np.abs(known) <= (180, 90)).all() and np.ptp(known, axis=0).max() < DEGREES_ACROSS:
-        places[:, 0] *= math.cos(math.radians(known[:, 1].mean()))
-    return places
+    return places if np.isfinite(places).all(axis=1).any() else None
