@@ -49,9 +49,8 @@ def extremes(result: Record, table: str, suffix: str = "") -> tuple[pd.Series, p
     return rows[f"{prefix}v{suffix}_low"], rows[f"{prefix}v{suffix}_high"]
 
 
-def own_places(result: Record) -> np.ndarray | None:
+def own_places(buses: pd.DataFrame) -> np.ndarray | None:
     """A bus without coordinates, such as a customer's, takes those of the nearest above it."""
-    buses = result._table("buses")
     if "x" not in buses or buses.x.notna().mean() < LEAST_PLACED:
         return None
     place, above = buses[["x", "y"]].to_numpy(float, copy=True), buses.parent.to_numpy().copy()
@@ -65,31 +64,42 @@ def own_places(result: Record) -> np.ndarray | None:
     return place if np.nanstd(place, axis=0).all() else None
 
 
+def wires_of(buses: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each bus's place; three points of the wire to each that is fed; and whether it is a ladder.
+
+    A feeder without coordinates is drawn as a ladder, or if it is large, in rings.
+    """
+    parent, alive = buses.parent.to_numpy(), buses.distance.notna().to_numpy()
+    own, fed = own_places(buses), alive & (parent >= 0)
+    place = tree_layout(parent, alive) if own is None else own
+    is_ladder = own is None and len(buses) <= LARGE
+    if own is None and not is_ladder:
+        angle = 2 * np.pi * place[:, 1] / (np.nanmax(place[:, 1]) + 1)
+        place = place[:, :1] * np.c_[np.cos(angle), np.sin(angle)]
+    start, end = place[parent[fed]], place[fed]
+    bend = np.c_[start[:, 0], end[:, 1]] if is_ladder else start
+    return place, np.stack([start, bend, end], axis=1), is_ladder
+
+
 @styled()
 def feeder_map(result: Record) -> Figure:
     buses, inverters = result._table("buses"), result._table("inverters")
     parent, alive = buses.parent.to_numpy(), buses.distance.notna().to_numpy()
-    own, fed, is_large = own_places(result), alive & (parent >= 0), len(buses) > LARGE
-    place = tree_layout(parent, alive) if own is None else own
-    is_ladder = own is None and not is_large
+    fed, is_large = alive & (parent >= 0), len(buses) > LARGE
+    place, wires, is_ladder = wires_of(buses)
     if is_ladder:
         height = np.clip(0.24 * np.nanmax(place[:, 1]) + 1.44, 3, 9)
     else:
-        if own is None:
-            angle = 2 * np.pi * place[:, 1] / (np.nanmax(place[:, 1]) + 1)
-            place = place[:, :1] * np.c_[np.cos(angle), np.sin(angle)]
         wide, tall = np.nanmax(place, axis=0) - np.nanmin(place, axis=0)
         height = np.clip(8 * tall / (wide or 1) + 0.8, 3.5, 7.5)
-    start, end = place[parent[fed]], place[fed]
-    bend = np.c_[start[:, 0], end[:, 1]] if is_ladder else start
     figure = Figure((9.6, float(height)))
     axes = figure.subplots()
     axes.set_axis_off()
-    wires = list(np.stack([start, bend, end], axis=1))
+    width = 0.4 if is_large else 1
     axes.add_collection(
-        LineCollection(wires, color=GREY, lw=0.4 if is_large else 1, zorder=1, rasterized=is_large)
+        LineCollection(list(wires), color=GREY, lw=width, zorder=1, rasterized=is_large)
     )
-    _colour_by_loading(result, axes, np.array(wires), loading_above(result, parent)[fed])
+    _colour_by_loading(result, axes, wires, loading_above(result, parent)[fed])
     low, high = extremes(result, "buses")
     least, most = result.summary["limits_pu"]
     middle, size = (least + most) / 2, 7 if is_large else 50 if len(buses) <= LABELLED_UP_TO else 24

@@ -111,7 +111,7 @@ def _single(result: Record) -> str:
         locality=locality,
         units=text.units_of(summary),
         start=Clock(summary["start"])(0) if summary["start"] else None,
-        is_map="map" in images and feeder.own_places(result) is not None,
+        is_map="map" in images and feeder.own_places(result._table("buses")) is not None,
         worst=[f(result) for f in _WORST if "map" in images],
         figures=analysis_text.figures(prediction) if prediction else [],
         images={name: embedded(figure) for name, figure in images.items()},
