@@ -14,20 +14,30 @@ from grid.flow.linear import LinearFlow, linear_model
 from grid.flow.readings import Readings
 from grid.flow.sensitivity import ac_sensitivity, tangent, weighted_rise
 from grid.flow.solver import AcFlow
-from grid.model.capability import delivery
+from grid.model.capability import Offer, delivery
 
 
 class Moment:
     """Voltages and sensitivities as functions of the inverters' q."""
 
     def __init__(
-        self, study: Study, tick: int, model: str | None = None, stage: Stage | None = None
+        self,
+        study: Study,
+        tick: int,
+        model: str | None = None,
+        stage: Stage | None = None,
+        mean_of: np.ndarray | None = None,
     ) -> None:
+        """With ``mean_of`` it has the mean loads and sun of those ticks, which share a stage."""
         self.study, self.tick = study, tick
         self.is_linear = (model or study.scenario.grid.model) == "linear"
         self.stage = stage or study.timeline.stage_at(tick)
         self._terminals = study.timeline.terminals
-        self._s, self.offer = study.timeline.conditions(self.stage, np.array([tick]))
+        ticks = np.array([tick]) if mean_of is None else mean_of
+        self._s, self.offer = study.timeline.conditions(self.stage, ticks)
+        if len(ticks) > 1:
+            self._s, *offer = (own.mean(axis=0, keepdims=True) for own in (self._s, *self.offer))
+            self.offer = Offer(*offer)
         self.p_mw = self.offer.p_mw[0]
         bare = delivery(study.timeline.bare_capabilities, self.offer)
         self.bare_mva = bare.p_mw[0] + 1j * bare.q_mvar[0]

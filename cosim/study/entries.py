@@ -128,7 +128,7 @@ def _rooftops(
         raise InputError(
             f"{feeder.name} has no loads to put them at. Use fleet.file or [[inverter]]."
         )
-    lots = sorted(customers, key=lambda own: hashlib.sha256(f"{seed}/{own.name}".encode()).digest())
+    lots = sorted(customers, key=lambda own: lot_of(seed, own))
     spans = pairwise(round(share * len(customers)) for share in shares)
     chosen = {own: roof for roof, (a, b) in zip(roofs, spans, strict=True) for own in lots[a:b]}
     taken, entries = {generator.name for generator in feeder.generators}, {}
@@ -139,6 +139,11 @@ def _rooftops(
         taken.add(name)
         entries[name] = replace(chosen[customer], customer=customer)
     return entries
+
+
+def lot_of(seed: int, customer: Customer) -> bytes:
+    """The lowest get their roofs first."""
+    return hashlib.sha256(f"{seed}/{customer.name}".encode()).digest()
 
 
 def _roof_keys(place: str, group: model.Rooftops) -> model.Inverter:

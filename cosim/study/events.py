@@ -60,6 +60,10 @@ class Stage:
         return topology_of(self.feeder, self.state)
 
 
+def tick_of(event: model.Event, step_s: float) -> int:
+    return math.ceil((event.at_s or 0.0) / step_s - 1e-9)
+
+
 def build_stages(
     scenario: model.Scenario,
     feeder: Feeder,
@@ -80,7 +84,7 @@ def build_stages(
                 continue
             if event.at_s is None:
                 raise InputError("say when it happens, with at_s.")
-            tick = math.ceil(event.at_s / scenario.run.step_s - 1e-9)
+            tick = tick_of(event, scenario.run.step_s)
             stage = builder.apply(event, key, tick, happens=tick < steps)
             if tick < steps:
                 before, supplied = supplied, stage.network.topology.bus_supplied

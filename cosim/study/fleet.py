@@ -93,7 +93,7 @@ def build_fleet(
         if s_mva:
             size = float(s_mva), float(p_mw or 0.0)
             inverters.append(
-                _inverter(name, entry, connection, size, scenario, feeder, specs, findings)
+                inverter_of(name, entry, connection, size, scenario, feeder, specs, findings)
             )
     if idle and (not inverters or scenario.profiles.pv):
         (findings.warnings if inverters else findings.problems).append(
@@ -148,7 +148,7 @@ def _connection(entry: Entry, feeder: Feeder, findings: Findings) -> tuple[int, 
     return 0, [Terminal(0)]
 
 
-def _inverter(
+def inverter_of(
     name: str,
     entry: Entry,
     connection: tuple[int, list[Terminal]],

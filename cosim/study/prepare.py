@@ -111,7 +111,7 @@ def _assemble(
     if scenario.limits.v_min_pu >= scenario.limits.v_max_pu:
         findings.problems.append("limits.v_min_pu: it must lie below limits.v_max_pu.")
     every = findings.ticks(scenario.record.every_s, scenario.run.step_s, "record.every_s") or 1
-    feeder, inverters = _feeder(scenario, findings), []
+    feeder, inverters = feeder_of(scenario, findings), []
     if feeder is not None:
         feeder = with_controls(scenario, feeder, findings)
         with findings.under("fleet.adopt"):
@@ -213,7 +213,7 @@ def _are_regulated(stages: list[Stage]) -> bool:
     )
 
 
-def _feeder(scenario: Scenario, findings: Findings) -> Feeder | None:
+def feeder_of(scenario: Scenario, findings: Findings) -> Feeder | None:
     grid, table_keys = scenario.grid, ("base_kv", "slack_bus", "load_power_factor", "decimal")
     with findings.under("grid.source"):
         if grid.source is None:

@@ -1,5 +1,6 @@
 """Loads, active powers and Ω at any tick. Both engines and the analysis read them here."""
 
+import copy
 import math
 from bisect import bisect_right
 from itertools import compress
@@ -33,6 +34,14 @@ class Conditions(NamedTuple):
     offer: Offer
 
 
+class Sun(NamedTuple):
+    """By inverter: it is offered ``mw`` times a ``column`` of the factors, up to ``most_mw``."""
+
+    column: np.ndarray
+    mw: np.ndarray
+    most_mw: np.ndarray
+
+
 def _cap(inverter: Inverter) -> Cap:
     """The network's, unless the scenario gives the inverter another power."""
     own = inverter.generator
@@ -54,10 +63,9 @@ class Timeline:
         self, feeder: Feeder, inverters: list[Inverter], stages: list[Stage], step_s: float
     ) -> None:
         self.stages, self.step_s = stages, step_s
-        self.names = [inverter.name for inverter in inverters]
-        self.s_mva = np.array([inverter.s_mva for inverter in inverters])
+        self._take_fleet(inverters)
         self.sources: list[tuple[Profile, float]] = []
-        self._loads, self._inverters = feeder.loads, inverters
+        self._loads = feeder.loads
         adopted = {inverter.generator for inverter in inverters}
         kept = [generator for generator in feeder.generators if generator not in adopted]
         self._elements: list[Element] = [*feeder.loads, *kept, *feeder.others]
@@ -68,14 +76,40 @@ class Timeline:
         self._q_varies = np.array([element.q_varies for element in self._elements], bool)
         self._most_mw, self._pv_mw = np.array([_cap(inverter) for inverter in inverters]).T.copy()
         self._pv_column = np.full(len(inverters), STEADY)
+        self._width = 1
+        self._cached: tuple[Stage, Any] | None = None
+        self._supplied: dict[int, np.ndarray] = {}
+
+    def _take_fleet(self, inverters: list[Inverter]) -> None:
+        """All that rests on the inverters' own settings."""
+        self._inverters, self.names = inverters, [inverter.name for inverter in inverters]
+        self.s_mva = np.array([inverter.s_mva for inverter in inverters])
         self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
         self.bare_capabilities = capability_table([i.bare_capability for i in inverters])
         """Without control, each keeps the power factor that the network gives it."""
         self._capabilities: dict[int, np.ndarray] = {}
         self._changes = sorted({tick for i in inverters for tick in i.plan.schedule})
-        self._width = 1
-        self._cached: tuple[Stage, Any] | None = None
-        self._supplied: dict[int, np.ndarray] = {}
+
+    @property
+    def sun(self) -> Sun:
+        return Sun(self._pv_column, self._pv_mw, self._most_mw)
+
+    def with_stages(self, stages: list[Stage]) -> "Timeline":
+        """They begin at the same ticks, and have the same switches."""
+        other = copy.copy(self)
+        other.stages = stages
+        return other
+
+    def with_fleet(
+        self, inverters: list[Inverter], stages: list[Stage], terminals: Terminals, sun: Sun
+    ) -> "Timeline":
+        """The same loads and profiles, for inverters that are added or left out."""
+        other = self.with_stages(stages)
+        other._take_fleet(inverters)
+        other._pv_column, other._pv_mw, other._most_mw = sun
+        if terminals is not self.terminals:
+            other.terminals, other._cached, other._supplied = terminals, None, {}
+        return other
 
     def _add_source(self, profile: Profile, offset_s: float) -> dict[str | None, int]:
         column: dict[str | None, int] = {

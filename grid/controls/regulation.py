@@ -80,6 +80,15 @@ class Regulation:
         self._take_positions()
         return np.asarray(self.positions - before)
 
+    def is_restless(self, time_s: float) -> bool:
+        """Whether in steady conditions any would move or turn, from the last solution."""
+        status = self.status
+        stop_timers(status)
+        look(self.bank, self.flow.system.v, time_s)
+        first_s = min(status["due_s"].min(), status["turn_s"].min())
+        stop_timers(status)
+        return bool(first_s < math.inf)
+
     def move_on(self, time_s: float, leaps: bool = False) -> bool:
         """In steady conditions at ``time_s``, make the next move. False if all are at rest."""
         status, v = self.status, self.flow.system.v

@@ -1,5 +1,6 @@
 """A topology and its terminals, laid out as the kernel reads them."""
 
+import copy
 from functools import lru_cache
 
 import numpy as np
@@ -40,6 +41,15 @@ class Layout:
         self._entries["row"], self._entries["column"] = rows, columns
         self._entries["slot"] = self._slots(rows, columns)
         self._lay_out_meters()
+
+    def narrowed(self, terminals: Terminals, places: np.ndarray) -> "Layout":
+        """For some of its terminals."""
+        other = copy.copy(self)
+        other.terminals, other.connected = terminals, self.connected[places]
+        other._terminals = self._terminals[places]
+        other._terminal_slots = self._terminal_slots[places]
+        other._meters = self._meters._replace(first_of_inverter=terminals.first_of_inverter)
+        return other
 
     def _slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return blocks.slots(*self._pattern, rows, columns)
@@ -149,4 +159,7 @@ def supplied_inverters(topology: Topology, terminals: Terminals) -> np.ndarray:
 
 @lru_cache(maxsize=KEPT)
 def layout_of(topology: Topology, terminals: Terminals) -> Layout:
+    if terminals.part_of:
+        every, places = terminals.part_of
+        return layout_of(topology, every).narrowed(terminals, places)
     return Layout(topology, terminals)

@@ -82,6 +82,11 @@ class AcFlow:
         kernel.take_held_mvar(self.system, s_mva)
         kernel.take_tangents(self.system, s_mva, False)
 
+    def resume(self, v: np.ndarray, s_mva: np.ndarray) -> None:
+        """Go on from another flow's solution of this network, which spares a cold start."""
+        self._start_from(v, s_mva)
+        self._is_warm = True
+
     def solve(self, start: int, stop: int, s_mva: np.ndarray, readings: Readings) -> None:
         while start < stop:
             if self.is_compiled:

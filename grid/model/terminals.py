@@ -13,6 +13,9 @@ class Terminals:
     def __init__(
         self, elements: Sequence[Element], inverters: Sequence[Sequence[Terminal]] = ()
     ) -> None:
+        self._elements, self._inverters = elements, inverters
+        self.part_of: tuple[Terminals, np.ndarray] | None = None
+        """Others whose layout these can share, and their places among those."""
         groups = [*(element.terminals for element in elements), *inverters]
         self.each = [terminal for group in groups for terminal in group]
         self.start = np.array([terminal.start for terminal in self.each], int)
@@ -32,6 +35,18 @@ class Terminals:
     @property
     def inverters(self) -> int:
         return len(self.first_of_inverter) - 1
+
+    def for_fleet(self, inverters: Sequence[Sequence[Terminal]]) -> "Terminals":
+        """The same elements, with other inverters."""
+        return Terminals(self._elements, inverters)
+
+    def only(self, inverters: Sequence[int]) -> "Terminals":
+        """With some of the inverters. A power flow for them needs no ordering of its own."""
+        fewer = self.for_fleet([self._inverters[k] for k in inverters])
+        first = self.first_of_inverter
+        places = [np.arange(first[0]), *(np.arange(first[k], first[k + 1]) for k in inverters)]
+        fewer.part_of = self, np.concatenate(places)
+        return fewer
 
     def with_inverters(self, s_mva: np.ndarray, inverters_mva: np.ndarray) -> np.ndarray:
         """A copy of rows of powers, in which the inverters inject ``inverters_mva``."""

@@ -1,0 +1,37 @@
+"""A study that is derived from another is the one that `prepare` would give."""
+
+import numpy as np
+import pytest
+
+from cosim.equilibrium.continuation import Continuation
+from cosim.equilibrium.laws import law_of
+from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.operating_point import OperatingPoint
+from cosim.study.other_fleet import only
+from cosim.study.prepare import prepare
+
+TICK = 900
+
+
+def laws_of(study):
+    return [law_of(inverter, TICK) for inverter in study.inverters]
+
+
+def test_some_of_the_roofs_are_a_smaller_share():
+    every = prepare("village", {"fleet.rooftops.share": 1})
+    fewer = prepare("village", {"fleet.rooftops.share": 0.4})
+    derived = only(every, [every.timeline.names.index(name) for name in fewer.timeline.names])
+    ours, theirs = (OperatingPoint(Moment(s, TICK), laws_of(s)) for s in (derived, fewer))
+    assert np.abs(theirs.q).max() > 1e-3
+    assert ours.powers == pytest.approx(theirs.powers, abs=1e-8)
+    assert ours.readings.loading_percent == pytest.approx(theirs.readings.loading_percent, abs=1e-5)
+
+
+@pytest.mark.parametrize("control", [{}, {"control": {"agent": "d1", "alpha_per_mva": 200}}])
+def test_continuation_rests_where_newton_does(control):
+    study = prepare("village", control)
+    exact, grid = OperatingPoint(Moment(study, TICK), laws_of(study)), Continuation(study)
+    moment = grid.moment(study, np.array([TICK]))
+    steady = grid.start(moment, moment.laws(laws_of(study)))
+    assert steady.inverter_v == pytest.approx(exact.v, abs=3e-6)
+    assert steady.controls["position"].tolist() == exact.positions.tolist()
