@@ -19,6 +19,7 @@ BENCHMARKS = (
     "large_grid",
     "large_analysis",
     "memory",
+    "reading",
     "long_profile",
     "verdicts",
     "hunting",

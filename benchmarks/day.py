@@ -1,6 +1,9 @@
-"""86,400 steps of IEEE 1547 on sce42 with the PV moving at each, per step over the whole call."""
+"""86,400 steps of IEEE 1547 on sce42 under a moving sun from a file, per step of the whole call."""
 
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -17,12 +20,17 @@ V_POINTS, Q_POINTS = [0.5, 0.92, 0.98, 1.02, 1.08, 1.5], [0.44, 0.44, 0, 0, -0.4
 SETTLED_FROM = 30
 
 
-def ours() -> cosim.Result:
+def write_sun(folder: Path) -> Path:
+    (path := folder / "sun.csv").write_text("".join(f"{value}\n" for value in SUN.tolist()))
+    return path
+
+
+def run_from(sun: Path) -> cosim.Result:
     scenario = {
         "grid": {"source": "sce42"},
         "control": {"agent": "ieee1547"},
         "fleet": {"priority": "watt"},
-        "profiles": {"pv": {"data": SUN, "step_s": 1}},
+        "profiles": {"pv": {"file": sun, "step_s": 1}},
         "run": {"engine": "direct"},
     }
     return cosim.run(scenario, progress=False)
@@ -91,6 +99,11 @@ def der_controller(steps: int) -> tuple[float, Any]:
 
 
 def measure() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _beside_peers(partial(run_from, write_sun(Path(folder))))
+
+
+def _beside_peers(ours: Callable[[], cosim.Result]) -> Iterator[Figure]:
     first = ours()  # also compiles
     v = first.v_pu.to_numpy()
     yield moving(first)
