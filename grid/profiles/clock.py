@@ -76,7 +76,7 @@ class Clock:
                 raise InputError(f"{name} has no dates to lay in {year}. Remove {key}.year.")
             return
         day_zero = np.datetime64(self.day.date())
-        new_day = run_starts(self.wall_s // DAY_S)
+        new_day = _first_in_each(self.wall_s, DAY_S)
         days = day_zero + (self.wall_s[new_day] // DAY_S).astype(int)
         new_month = run_starts(days.astype("M8[M]"))
         firsts, months = new_day[new_month], days[new_month].astype("M8[M]")
@@ -132,13 +132,18 @@ def run_starts(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
 
 
+def _first_in_each(wall_s: np.ndarray, period_s: float) -> np.ndarray:
+    periods = wall_s / period_s
+    return run_starts(np.floor(periods, out=periods))  # several times as fast as //
+
+
 def _offsets_s(
     wall_s: np.ndarray, day: pd.Timestamp, zone: tzinfo, place: Callable[[int], str], key: str
 ) -> np.ndarray:
     """Each reading's offset from UTC, looked up once for each quarter of an hour."""
     order = -1 if wall_s[0] > wall_s[-1] else 1
     wall_s = wall_s[::order]
-    firsts = run_starts(wall_s // _ZONE_STEP_S)
+    firsts = _first_in_each(wall_s, _ZONE_STEP_S)
     counts = np.diff(np.r_[firsts, len(wall_s)])
     goes_back = np.flatnonzero(wall_s[1:] <= wall_s[:-1]) + 1
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
@@ -44,7 +45,7 @@ def rows_where(table: Columns, wanted: Mapping[str, str | list[str]], key: str) 
 
 
 def _loosely(cell: object) -> str:
-    return str(bus_label(cell)).casefold()
+    return unicodedata.normalize("NFKC", str(bus_label(cell))).casefold()
 
 
 def _only(table: Columns, rows: np.ndarray) -> Columns:

@@ -48,7 +48,6 @@ def find_headings(sheet: Sheet, start: int, kinds: list[str]) -> list[Heading]:
         names = {(units[j], *(row[j] for row in rows)) for j in of_values}
         return len(names) == len(of_values) and all(any(name[1:]) for name in names)
 
-    stands_alone = bool(above[last][0]) and are_distinct()
     for k in range(last - 1, -1, -1):
         row, line = above[k], start - len(above) + k
         touches = sheet.lines[line] + 1 == sheet.lines[line + 1]
@@ -58,7 +57,9 @@ def find_headings(sheet: Sheet, start: int, kinds: list[str]) -> list[Heading]:
     headings = []
     for j, unit in enumerate(units):
         parts = tuple(dict.fromkeys(row[j] for row in rows if row[j]))
-        name = rows[-1][j] if stands_alone or (j == 0 and rows[-1][j]) else " ".join(parts)
+        own = above[last][j]
+        is_clear = above[last][0] and own and above[last].count(own) == 1
+        name = own if is_clear or j not in of_values else " ".join(parts)
         headings.append(Heading(f"{name} [{unit}]" if unit else name, parts))
     return headings
 

@@ -89,7 +89,7 @@ class CsvColumns:
         excerpt = self._excerpt
         shown = (numbers.shown_mark(cell) for row in excerpt.rows for cell in row)
         if mark := excerpt.decimal or next(filter(None, shown), None):
-            return mark if mark == "." and excerpt.delimiter == "," else excerpt.mark
+            return mark if mark == "." and excerpt.delimiter in (",", NONE) else excerpt.mark
         witnesses: list[dict[object, int]] = [{} for _ in indices]
         for k, cells in enumerate(self.texts(*indices)):
             rows = len(self._lines[k])

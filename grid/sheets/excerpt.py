@@ -6,7 +6,7 @@ from pathlib import Path
 from grid.sheets.cells import Sheet, parse_csv
 from grid.sheets.text import opened, raw_blocks, settle_strays
 
-END_CHARACTERS, END_LINES = 20_000, 30
+END_CHARACTERS, END_LINES = 10_000, 30
 """Either end has at least so many of both, for any preamble and footer."""
 SPREAD_LINES = 200
 _SHORTEST_LINE = 50

@@ -266,6 +266,11 @@ EXPORTS = {
         {},
         "2024-06-21 10:00",
     ),
+    "like titles under a heading": (
+        "Period,June,to,July\nDate,Time,kW,kW\n" + lines("2024-06-21,{}:00,{},1", HOURS, SUN),
+        {"column": 3},
+        "2024-06-21 10:00",
+    ),
     "spans in words": (
         "Period,Usage (kilowatt-hours)\n"
         + lines("2024-06-21 {}:00\xa0to 2024-06-21 {}:00,{}", HOURS, [11, 12, 13], SUN),
