@@ -1,5 +1,6 @@
 """OpenDSS as an oracle and a peer, driven as its own users drive it."""
 
+import contextlib
 import shutil
 from functools import cache
 from pathlib import Path
@@ -138,15 +139,20 @@ def in_time(dss: Any, load_scale: np.ndarray, step_s: float = 1.0) -> pd.DataFra
     return pd.DataFrame(rows)
 
 
-def series_gap(result: cosim.Result, dss: Any, kind: str, *commands: str) -> float:
-    """From OpenDSS's own time series in that mode, over a run that began at 0:00."""
+def series_gap(result: cosim.Result, dss: Any, kind: str) -> float:
+    """From OpenDSS's own series in that mode, at the steps that it can solve.
+
+    Its controls come to rest at 0:00, and go by their delays from there.
+    """
     ours = result.phase_v_pu
-    dss.Text.Command(f"set mode={kind} stepsize={result.summary['step_s']} number=1")
-    for command in ("set tolerance=1e-10 maxiterations=500", *commands):
-        dss.Text.Command(command)
+    dss.Text.Command(f"set mode={kind} number=1 controlmode=static tolerance=1e-10")
+    dss.Solution.StepSize(0)
+    with contextlib.suppress(dss.DSSException):  # they never do
+        dss.Solution.Solve()
+    dss.Text.Command(f"set stepsize={result.summary['step_s']} controlmode=time")
     theirs = []
     for _ in range(len(ours) - 1):
         dss.Solution.Solve()
-        theirs.append(dss.Circuit.AllBusMagPu())
+        theirs.append(np.where(dss.Solution.Converged(), dss.Circuit.AllBusMagPu(), np.nan))
     table = pd.DataFrame(theirs, columns=dss.Circuit.AllNodeNames())
-    return float(np.abs(ours.fillna(0).to_numpy()[1:] - table[ours.columns].to_numpy()).max())
+    return float(np.nanmax(abs(ours.fillna(0).to_numpy()[1:] - table[ours.columns].to_numpy())))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from cosim.scenario import device_keys as keys
 from cosim.scenario.model import Scenario
 from cosim.study.findings import Findings
+from cosim.study.step_size import REAL_STEP_S
 from grid.errors import InputError, listing, suggestion
 from grid.model.controls import Band, CapacitorControl, Control, Pick, Probe, Quantity, Regulator
 from grid.model.devices import Device, End, Kind
@@ -51,7 +52,23 @@ def with_controls(scenario: Scenario, feeder: Feeder, findings: Findings) -> Fee
             f"{feeder.held_because}. With grid.regulators = true they act."
         )
     controls = [replace(c, locked=True) if c in held else c for c in controls]
+    if scenario.profiles.opendss and (names := [c.name for c in controls if not c.locked]):
+        _beside_opendss(listing(names), scenario.run.step_s, findings)
     return replace(feeder, controls=sorted(controls, key=lambda c: not isinstance(c, Regulator)))
+
+
+def _beside_opendss(names: str, step_s: float, findings: Findings) -> None:
+    """Where the controls' moves differ from those in OpenDSS's own series of the shapes."""
+    findings.notes.append(
+        f"The controls {names} start at rest and then wait out their delays, as with OpenDSS's "
+        "controlmode=time. Its own series starts them where the snapshot left them."
+    )
+    if step_s > REAL_STEP_S:
+        findings.warnings.append(
+            f"In a step of {step_s:g} s, the controls {names} make all the moves that fell due "
+            "since the last. OpenDSS moves them at once, or once a step, so its taps and "
+            f"capacitors can differ. At run.step_s = {REAL_STEP_S:g} they move alike."
+        )
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -37,6 +37,8 @@ def control_table(
     table = codes[1] or _over_code(codes[0], scenario.control)
     table = (_over_code if any(codes) else merge)(table, entry.keys.control or {})
     own = entry.generator.control if entry.generator else None
+    if own and own.is_off and not table:
+        return {"agent": "none"}, own
     is_1547 = str(table.get("agent", "ieee1547")).strip().lower() == "ieee1547"
     if own and own.yields and asks_for_volt_var(table):
         return table, None
@@ -122,6 +124,11 @@ def report_own_controls(
 ) -> None:
     if used:
         origins = listing(dict.fromkeys(own.origin for own in used.values()), 3)
+        if any(own.is_off for own in used.values()):
+            findings.notes.append(
+                f"The script sets controlmode=off, so {origins} acts only where the scenario has "
+                'a control, such as control.agent = "ieee1547".'
+            )
         findings.notes.append(
             f"The settings of {listing(used, 3)} come from {origins}. For the standard's instead, "
             'set control.category = "B".'

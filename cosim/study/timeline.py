@@ -77,7 +77,7 @@ class Timeline:
         self._most_mw, self._pv_mw = np.array([_cap(inverter) for inverter in inverters]).T.copy()
         self._pv_column = np.full(len(inverters), STEADY)
         self._width = 1
-        self._cached: tuple[Stage, Any] | None = None
+        self._cached: tuple[np.ndarray, Any] | None = None
         self._supplied: dict[int, np.ndarray] = {}
 
     def _take_fleet(self, inverters: list[Inverter]) -> None:
@@ -292,7 +292,7 @@ class Timeline:
 
     def demand(self, stage: Stage) -> Any:
         """The matrix that turns a row of factors into the terminals' powers, but the inverters'."""
-        if self._cached is None or self._cached[0] is not stage:
+        if self._cached is None or self._cached[0] is not stage.load_scale:
             of = self.terminals.element
             scale = np.r_[stage.load_scale, np.ones(len(self._elements) - len(self._loads))]
             q_scale = np.where(self._q_varies, scale, 1.0)
@@ -300,7 +300,7 @@ class Timeline:
             values = np.r_[self._nominal.real * scale[of], 1j * self._nominal.imag * q_scale[of]]
             places = np.r_[self._p_column[of], q_column[of]], np.tile(np.arange(len(of)), 2)
             demand = sparse.csr_array((values, places), (self._width, len(self.terminals)))
-            self._cached = stage, demand
+            self._cached = stage.load_scale, demand
         return self._cached[1]
 
     def conditions(

@@ -12,7 +12,7 @@ from grid.units import HOUR_S
 
 _SETTINGS = (
     *("quantity", "on", "off", "on_delay_s", "off_delay_s", "dead_time_s"),
-    *("v_min_pu", "v_max_pu", "first_mvar", "next_mvar", "stride"),
+    *("v_min_pu", "v_max_pu", "first_mvar", "next_mvar", "stride", "persists"),
 )
 CAPACITOR = np.dtype([(name, float) for name in _SETTINGS])
 DAY_H = 24.0
@@ -39,8 +39,8 @@ def _calls_for(
     if own["quantity"] == _POWER_FACTOR:
         factor = abs(s_mva.real) / abs(s_mva) if s_mva else 1.0
         factor = 2 - factor if s_mva.imag < 0 else factor
-        more = s_mva.imag > own["next_mvar"] if is_on else s_mva.imag > own["first_mvar"]
-        return more and (is_on or factor < on), factor > off
+        least_mvar = own["next_mvar"] if is_on else own["first_mvar"]
+        return factor < on and s_mva.imag > least_mvar, factor > off
     seen = s_mva.imag if own["quantity"] == _MVAR else amperes(sensing, v, probe)
     return seen > on, seen < off
 
@@ -58,6 +58,9 @@ def wish_of_capacitor(
     if more or (not is_on and guarded_pu < own["v_min_pu"]):
         discharging_s = max(status["opened_s"] + own["dead_time_s"] - time_s, 0.0)
         return own["stride"], own["on_delay_s"] + discharging_s
+    is_partly_on = is_on and status["position"] < status["highest"]
+    if own["persists"] and is_partly_on and status["due_s"] < math.inf:
+        return status["wanted"], 0.0
     return 0.0, 0.0
 
 

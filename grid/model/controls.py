@@ -117,6 +117,8 @@ class CapacitorControl:
     next_mvar: float = 0.0
     stride: int = 1
     """The steps of one action. It is negative for a reactor, whose steps lower the voltage."""
+    persists: bool = False
+    """Whether a bank that is partly on makes a move whose cause has passed, as in OpenDSS."""
     locked: bool = False
 
     @property

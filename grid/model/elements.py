@@ -78,6 +78,8 @@ class OwnControl(NamedTuple):
     """In place of Volt/VAR."""
     yields: bool = False
     """Whether any agent that the scenario names sets it aside, ``ieee1547`` too."""
+    is_off: bool = False
+    """Whether the network has switched it off. It then acts only if the scenario has a control."""
 
 
 class Cap(NamedTuple):

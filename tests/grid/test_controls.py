@@ -8,6 +8,7 @@ from pandapower.control import ContinuousTapControl, DiscreteShuntController, Di
 
 import cosim
 from benchmarks.opendss_peer import compiled, in_time
+from grid.sources.opendss import controls
 from tests.helpers import close, uncontrolled
 from tests.scripts import idle, script
 
@@ -69,6 +70,8 @@ CAPACITORS = {
     "kvar in steps": "type=kvar on=120 off=-30 deadtime=0\nedit capacitor.c numsteps=3",
     "current": "type=current ctratio=2 on=50 off=30 ctphase=max",
     "power factor": "type=pf on=0.97 off=-0.9 deadtime=30",
+    "power factor in steps": "type=pf on=0.93 off=-0.99\nedit capacitor.c numsteps=6 kvar=600",
+    "dead time in steps": "type=kvar on=120 off=-30 deadtime=420\nedit capacitor.c numsteps=2",
     "time": "type=time on=0.05 off=0.2 deadtime=0",
     "overnight": "type=time on=0.2 off=0.05 deadtime=0",
     "override": "type=kvar on=9000 off=-9000 voltoverride=yes vmin=117 vmax=122.5 deadtime=0",
@@ -98,6 +101,24 @@ def test_capacitors_switch_as_in_opendss(case, tmp_path):
     close(np.flatnonzero(np.diff(ours)), np.flatnonzero(np.diff(theirs)), 1)
     assert (ours[0], ours[-1]) == (theirs[0], theirs[-1])
     assert result.summary["with_control"]["capacitor_operations"] == np.abs(np.diff(theirs)).sum()
+
+
+def test_a_bank_that_is_partly_on_makes_a_move_whose_cause_has_passed(tmp_path):
+    master = script(tmp_path, CAP + "type=kvar on=400 off=-900", "edit capacitor.c numsteps=3")
+    load = np.where(abs(np.arange(60) - 15) < 3, 1.4, 0.8)
+    master.write_text(master.read_text() + "edit capacitor.c states=[1 0 0]\nset loadmult=0.8")
+    scenario = idle(master, 60, load_scale=1 / 0.8)
+    result = cosim.run(scenario | {"profiles": {"load": {"data": load, "step_s": 1}}})
+    theirs = in_time(compiled(master), load).k
+    assert theirs.iloc[-1] == theirs.iloc[20] + 1
+    close(result.capacitors.k, theirs, 0)
+
+
+def test_a_control_that_rests_in_opendss_and_not_here_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(controls, "_PER_KILO", 1e-4)
+    master = script(tmp_path, CAP + "type=kvar on=2000 off=-900", "edit capacitor.c states=[0]")
+    (warning,) = cosim.run(idle(master)).summary["warnings"]
+    assert "The controls k rest in OpenDSS's snapshot, and move on from there here" in warning
 
 
 def test_a_coarse_step_catches_up_on_the_taps(tmp_path):

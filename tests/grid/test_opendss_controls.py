@@ -50,6 +50,7 @@ def with_control(folder, control, system="", source_pu=1.05):
         ("mode=voltwatt voltwattyaxis=pctpmpppu", "%pmpp=90", 1.05),
         ("combimode=vv_vw refreact=varmax", "", 1.07),
         ("combimode=vv_vw", "", 1.07),
+        ("mode=voltvar refreact=varmax", "kvarmax=3000 kvarmaxabs=2500", 1.05),
     ],
 )
 def test_we_rest_where_invcontrol_does(control, system, source_pu, tmp_path):

@@ -1,33 +1,32 @@
 """Elements alone on a stiff bus, where each has its set power and a step takes microseconds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from grid.sources.opendss.engine import Engine, phasors
 from grid.sources.opendss.panels import Panels
-from grid.sources.opendss.shapes import Axis
+from grid.sources.opendss.shapes import NEAR_S, Axis
 from grid.units import ROUNDING_S
 
 P, Q, OFFERED = range(3)
 """An element's values. A source has only the first, which is its voltage."""
 _BUS = "cosim_bench"
-_AFTER_S = 0.05
-"""OpenDSS gives a sample's own value until 0.036 s after its time."""
 _STRAIGHT = 1e-5
 """Of an element's largest value: how far a straight line between two times may be off."""
 _OFF_CENTRE = 0.382
 _MOST_VALUES = 3_000_000
 """Times, by the elements, past which a slope is not followed more finely."""
-_ROWS_BETWEEN_SIGNS_OF_LIFE = 256
+_TIMES_AT_ONCE = 512
+_BITS = 36
 
 
 class Bench:
     """It takes the circuit apart, so it comes last."""
 
     def __init__(self, engine: Engine, kind: str) -> None:
-        self._engine, self._kind = engine, kind
+        self._engine, self._kind, self._script = engine, kind, engine.place
         names = [name.lower() for name in engine.dss.Circuit.AllElementNames()]
         self._position = {name: k for k, name in enumerate(names)}
         for owner in dict.fromkeys(name.partition(".")[0] for name in names):
@@ -57,16 +56,15 @@ class Bench:
 
     def _in_steps(self, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
         """At the very time of a change, OpenDSS may still have the old value, or one of its own."""
-        times, rows = list[float](), list[np.ndarray]()
-        gaps_s = np.diff(axis.changes_s, append=axis.period_s)
-        self._start()
-        for time_s, gap_s in zip(axis.changes_s.tolist(), gaps_s.tolist(), strict=True):
-            for at_s, from_s in ((0, 0), (min(_AFTER_S, gap_s / 2), 2 * ROUNDING_S)):
-                row = self._at(time_s + at_s)
-                if not rows or (row != rows[-1]).any():
-                    times.append(time_s + min(from_s, at_s))
-                    rows.append(row)
-        return np.array(times), np.array(rows)
+        after_s = np.minimum(np.diff(axis.changes_s, append=axis.period_s) / 2, NEAR_S)
+        asked_s = np.c_[axis.changes_s, axis.changes_s + after_s].ravel()
+        from_s = np.c_[axis.changes_s, axis.changes_s + np.minimum(after_s, 2 * ROUNDING_S)].ravel()
+        is_new, rows, last = [], [], np.full((1, len(self._elements), 3), np.inf)
+        for part in self._parts(asked_s):
+            is_new.append((part != np.r_[last, part[:-1]]).any(axis=(1, 2)))
+            rows.append(part[is_new[-1]])
+            last = part[-1:]
+        return from_s[np.concatenate(is_new)], np.concatenate(rows)
 
     def _along_slopes(self, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
         """More times are added, down to a second apart, wherever a straight line will not do."""
@@ -100,44 +98,46 @@ class Bench:
         return time_s, values
 
     def _over(self, time_s: np.ndarray) -> np.ndarray:
-        self._start()
-        return np.array([self._at(own) for own in time_s.tolist()])
+        return np.concatenate(list(self._parts(time_s)))
 
-    def _start(self) -> None:
-        """From the snapshot, as OpenDSS's own series does."""
-        engine, self._rows = self._engine, 0
+    def _parts(self, time_s: np.ndarray) -> Iterator[np.ndarray]:
+        """The values at the times in turn. They start from the snapshot, as OpenDSS's series do."""
+        engine = self._engine
         for mode in ("snapshot", self._kind):
             engine.enter_mode(mode)
             engine.run("set controlmode=off loadmodel=powerflow algorithm=normal tolerance=1e-6")
             if mode == "snapshot":
                 engine.run("solve")
-        self._positions = np.array([self._position[element] for element in self._elements])
-        self._special = [
-            (k, element)
+        for first in range(0, len(time_s), _TIMES_AT_ONCE):
+            engine.work_on(f"{self._script}, at {time_s[first]:.10g} s of its shapes")
+            yield _rounded(self._values(time_s[first : first + _TIMES_AT_ONCE]))
+
+    def _values(self, time_s: np.ndarray) -> np.ndarray:
+        engine, circuit = self._engine, self._engine.dss.Circuit
+        positions = np.array([self._position[element] for element in self._elements])
+        others = [
+            (k, element, self._panels.get(element))
             for k, element in enumerate(self._elements)
             if element in self._panels or element.startswith("vsource")
         ]
-
-    def _at(self, time_s: float) -> np.ndarray:
-        engine, dss = self._engine, self._engine.dss
-        if self._rows % _ROWS_BETWEEN_SIGNS_OF_LIFE == 0:
-            engine.work_on(f"{engine.place.partition(' at ')[0]} at {time_s:.10g} s")
-        self._rows += 1
-        engine.set_time(time_s)
-        dss.Solution.Solve()
-        kva = -phasors(dss.Circuit.AllElementLosses())[self._positions]
-        row = np.empty((len(kva), 3), np.float64)
-        row[:, P], row[:, Q], row[:, OFFERED] = kva.real, kva.imag, kva.real
-        for k, element in self._special:
-            dss.Circuit.SetActiveElement(element)
-            if panels := self._panels.get(element):
-                row[k, OFFERED] = min(panels.uncapped_kw(engine, row[k, P]), panels.most_kw)
-            else:
-                row[k] = math.hypot(*dss.CktElement.Voltages()[:2])
-        return _rounded(row)
+        drawn_kva = np.empty((len(time_s), len(positions)), complex)
+        offered = np.full(drawn_kva.shape, np.nan)
+        for row, at_s in enumerate(time_s.tolist()):
+            engine.set_time(at_s)
+            engine.dss.Solution.Solve()
+            drawn_kva[row] = phasors(circuit.AllElementLosses())[positions]
+            for k, element, panels in others:
+                circuit.SetActiveElement(element)
+                if panels:
+                    uncapped_kw = panels.uncapped_kw(engine, drawn_kva[row, k].real)
+                    offered[row, k] = min(uncapped_kw, panels.most_kw)
+                else:
+                    drawn_kva[row, k] = -math.hypot(*engine.dss.CktElement.Voltages()[:2])
+        p, q = -drawn_kva.real, -drawn_kva.imag
+        return np.stack([p, q, np.where(np.isnan(offered), p, offered)], axis=2)
 
 
-def _rounded(row: np.ndarray) -> np.ndarray:
+def _rounded(values: np.ndarray) -> np.ndarray:
     """To eleven digits of each element's size, so that the same power gives the same number."""
-    unit = np.ldexp(1.0, np.frexp(np.abs(row).max(axis=1, keepdims=True))[1] - 36)
-    return np.asarray(np.round(row / unit) * unit)
+    unit = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=2, keepdims=True))[1] - _BITS)
+    return np.asarray(np.round(values / unit) * unit)

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from grid.controls.bank import look
+from grid.controls.regulation import Regulation
 from grid.errors import PowerFlowError, listing
 from grid.flow.readings import Readings
 from grid.flow.solver import AcFlow
+from grid.model.controls import Quantity, Regulator
 from grid.model.elements import Element
 from grid.model.feeder import Feeder
 from grid.model.network import network_of
@@ -16,11 +19,14 @@ from grid.model.voltage_law import CONSTANT_POWER, NORMAL_BAND, POWER
 AGREEMENT_PU = 1e-6
 
 
-def compare_snapshots(feeder: Feeder, theirs: np.ndarray, held: Sequence[str]) -> None:
+def compare_snapshots(
+    feeder: Feeder, theirs: np.ndarray, held: Sequence[str], is_at_rest: bool
+) -> None:
     """Add a note, or a warning, with the largest difference. ``theirs`` is in p.u. by point."""
     elements = [*feeder.loads, *feeder.generators, *feeder.others]
-    gap, words = _largest_gap(feeder, elements, theirs)
+    gap, words, flow = _largest_gap(feeder, elements, theirs)
     if gap <= AGREEMENT_PU:
+        feeder.warnings += _restless(flow) if is_at_rest and feeder.controls else []
         feeder.notes.append(f"Our snapshot is OpenDSS's own within {max(gap, 1e-9):.0e} p.u.")
     else:
         feeder.warnings.append(
@@ -29,6 +35,23 @@ def compare_snapshots(feeder: Feeder, theirs: np.ndarray, held: Sequence[str]) -
         )
     feeder.warnings += [f"{what} whatever the voltage does. {words}." for what in held]
     _compare_inverters(feeder, elements, np.append(theirs, 0))
+
+
+def _restless(flow: AcFlow) -> list[str]:
+    """Words on the controls that rest in OpenDSS's snapshot, and would not by our rules."""
+    controls = flow.network.feeder.controls
+    order = sorted(controls, key=lambda control: not isinstance(control, Regulator))
+    regulation = Regulation(flow, order)
+    look(regulation.bank, flow.system.v, 0.0)
+    names = [
+        control.name
+        for control, due_s in zip(order, regulation.status["due_s"], strict=True)
+        if due_s < np.inf and (isinstance(control, Regulator) or control.quantity != Quantity.TIME)
+    ]
+    return [
+        f"The controls {listing(names)} rest in OpenDSS's snapshot, and move on from there here. "
+        "With grid.regulators = false they stay."
+    ] * bool(names)
 
 
 def _compare_inverters(feeder: Feeder, elements: list[Element], theirs: np.ndarray) -> None:
@@ -56,14 +79,16 @@ def _compare_inverters(feeder: Feeder, elements: list[Element], theirs: np.ndarr
         )
 
 
-def _largest_gap(feeder: Feeder, elements: list[Element], theirs: np.ndarray) -> tuple[float, str]:
+def _largest_gap(
+    feeder: Feeder, elements: list[Element], theirs: np.ndarray
+) -> tuple[float, str, AcFlow]:
     terminals, buses = Terminals(elements), feeder.buses
     flow = AcFlow(network_of(feeder), terminals)
     s_mva = np.array([[terminal.s_mva for terminal in terminals.each]], complex)
     try:
         flow.solve(0, 1, s_mva, Readings.empty(1, len(buses.gauges), 0))
     except PowerFlowError:
-        return np.inf, "We find no solution of the snapshot, where OpenDSS finds one"
+        return np.inf, "We find no solution of the snapshot, where OpenDSS finds one", flow
     points = [gauge.start for gauge in buses.phases]
     gaps = (
         np.abs(np.abs(flow.v[points]) - np.abs(theirs[points]))
@@ -73,4 +98,5 @@ def _largest_gap(feeder: Feeder, elements: list[Element], theirs: np.ndarray) ->
     return (
         gaps.max(),
         f"Our snapshot differs from OpenDSS's by up to {gaps.max():.1e} p.u., at {where}",
+        flow,
     )

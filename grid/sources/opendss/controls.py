@@ -47,6 +47,7 @@ class Controls:
         self._circuit, self._equipment = circuit, equipment
         self._buses, self._base_volts = buses, base_volts
         self.warnings: list[str] = []
+        self.notes: list[str] = []
 
     def of(self, written: Sequence[Written]) -> Iterator[Control]:
         moved = set()
@@ -155,6 +156,16 @@ class Controls:
         element = bank if quantity == Quantity.TIME and not name else self._find([kind], name)
         terminal = round(own.number("terminal")) - 1
         end = self._equipment.end_of(element, terminal)
+        if quantity == Quantity.CURRENT and terminal and words["ctphase"] not in _PICKS:
+            end = self._equipment.end_of(element, 0)
+            self.notes.append(
+                f"As in OpenDSS, capcontrol.{own.name} takes one phase's current at terminal 1, "
+                f"whatever its terminal. With ctphase=avg it takes that at terminal {terminal + 1}."
+            )
+        if bank.steps > 1 and own.number("deadtime"):
+            self.notes.append(
+                f"As in OpenDSS, capcontrol.{own.name} has no dead time, since its bank has steps."
+            )
         volts = self._capacitor_volts(own, element.points[terminal, : element.phases])
         per_volt = own.number("ptratio") / self._volts(volts)
         on, off = own.number("onsetting"), own.number("offsetting")
@@ -175,11 +186,17 @@ class Controls:
             off * unit,
             on_delay_s=own.number("delay"),
             off_delay_s=own.number("delayoff"),
-            dead_time_s=own.number("deadtime"),
+            dead_time_s=own.number("deadtime") * (bank.steps == 1),
             override=volts,
             first_mvar=mvar * own.number("pctminkvar") / 100,
             next_mvar=mvar / bank.steps / 2,
+            persists=quantity != Quantity.VOLTAGE,
         )
+        if quantity == Quantity.TIME and on > off and bank.position < bank.steps:
+            self.warnings.append(
+                f"capcontrol.{own.name} keeps its bank on from hour {on:g} to hour {off:g}. In "
+                "OpenDSS, a bank that is off at midnight stays off until the evening."
+            )
         if own.flag("voltoverride") and quantity != Quantity.VOLTAGE:
             if words["vbus"]:
                 known = self._circuit.point_of.items()

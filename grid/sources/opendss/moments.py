@@ -10,6 +10,7 @@ from grid.sources.opendss.injections import INJECTING
 from grid.sources.opendss.script import Script
 from grid.sources.opendss.shapes import Shape
 from grid.sources.opendss.solving import TIGHT
+from grid.units import ROUNDING_S
 
 TIMES, _MOST_EXTREMES, _FEWEST_OTHERS = 12, 20, 4
 _SPREAD = (5**0.5 - 1) / 2
@@ -32,11 +33,13 @@ class Moment(NamedTuple):
 
 def times_to_check(shapes: Sequence[Shape]) -> list[float]:
     """The highest and lowest of each shape, the first ones first, and times in between."""
-    extremes = dict.fromkeys(time_s for shape in shapes for time_s in shape.extremes_s)
-    times = list(extremes)[:_MOST_EXTREMES]
-    longest_s = max(shape.period_s for shape in shapes)
-    others = np.arange(1, max(TIMES - len(times), _FEWEST_OTHERS) + 1) * _SPREAD % 1 * longest_s
-    return sorted({*times, *others.round(0 if longest_s > 100 else 3).tolist()})
+    extremes = list(dict.fromkeys(time_s for shape in shapes for time_s in shape.extremes_s))
+    count = max(TIMES - len(extremes), _FEWEST_OTHERS)
+    others = np.arange(1, count + 1) * _SPREAD % 1 * max(shape.period_s for shape in shapes)
+    times_s = np.r_[extremes[:_MOST_EXTREMES], others]
+    if all(shape.period_s >= len(shape.changes_s) for shape in shapes):
+        times_s = np.ceil(times_s - ROUNDING_S)  # a run's steps fall on whole seconds
+    return list(np.unique(times_s).tolist())
 
 
 def moments_at(

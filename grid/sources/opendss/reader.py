@@ -75,7 +75,7 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
         loads=injections.loads,
         generators=injections.generators,
         others=injections.others,
-        notes=notes + nominal.remarks(buses),
+        notes=notes + reader.notes + nominal.remarks(buses),
         warnings=read.warnings + reader.warnings,
         controls=controls,
         ratings=equipment.ratings,
@@ -90,7 +90,7 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
     if read.volts is not None:
         snapshot = np.pad(read.volts, (0, len(nominal.base_volts) - len(read.volts)))
         feeder.snapshot = snapshot / nominal.base_volts
-        compare_snapshots(feeder, feeder.snapshot, injections.held)
+        compare_snapshots(feeder, feeder.snapshot, injections.held, read.is_at_rest)
     else:
         feeder.warnings += [f"{what} whatever the voltage does." for what in injections.held]
     return feeder

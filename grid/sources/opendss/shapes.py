@@ -13,8 +13,12 @@ from grid.units import DAY_S, HOUR_S
 SHAPE_KINDS = ("daily", "yearly", "duty")
 FOLLOWERS = ("vsource", "load", "generator", "pvsystem")
 """The classes whose power or voltage we take over time."""
+NEAR_S = 0.05
+"""OpenDSS gives a sample's own value within 0.036 s of its time, as at a whole second nearby."""
 _WEEK_S = 7 * DAY_S
 _FEW_TIMES, _MANY_TIMES = 1_500, 200_000
+_SLOPE_COSTS = 10
+"""About so many more times are asked along a slope."""
 _PER_S = 1000
 """Periods are compared in milliseconds."""
 
@@ -45,7 +49,7 @@ def uses_of(engine: Engine, owner: str, kind: str) -> tuple[Use, ...]:
     def named(prefix: str = "") -> str:
         return engine.text(prefix + kind) or engine.text(prefix + "daily")
 
-    has_start = kind == "duty" and owner in ("generator", "pvsystem")
+    has_start = kind == "duty" and owner in ("generator", "pvsystem") and engine.text(kind)
     uses = [Use(f"loadshape.{named()}", HOUR_S * engine.number("dutystart") if has_start else 0.0)]
     if owner == "pvsystem":
         uses.append(Use(f"tshape.{named('t')}"))
@@ -113,6 +117,7 @@ def axis_of(shapes: Collection[tuple[Shape, float]]) -> Axis:
         return Axis(np.zeros(1), DAY_S, False, True)
     per_s = sum(len(shape.changes_s) / shape.period_s for shape, _ in shapes)
     is_sloped = any(shape.is_sloped for shape, _ in shapes)
+    per_s *= _SLOPE_COSTS if is_sloped else 1
     periods = [
         shape.period_s * (2 if shape.alternates and len(shape.changes_s) < _FEW_TIMES else 1)
         for shape, _ in shapes
@@ -121,7 +126,11 @@ def axis_of(shapes: Collection[tuple[Shape, float]]) -> Axis:
     together = math.lcm(*(round(own * _PER_S) for own in periods)) // round(longest_s * _PER_S)
     room_s = min(_MANY_TIMES / per_s, _WEEK_S if is_sloped else math.inf)
     repeats = together == 1 or together <= room_s / longest_s
-    period_s *= together if repeats else max(min(room_s, _WEEK_S) // longest_s, 1)
+    period_s *= (
+        together
+        if repeats
+        else max(min(_FEW_TIMES * _SLOPE_COSTS / per_s, _WEEK_S) // longest_s, 1)
+    )
     period_s *= max(min(_FEW_TIMES / per_s, _WEEK_S) // period_s, 1)
     changes = [
         (own.changes_s - start_s) % own.period_s
@@ -129,4 +138,7 @@ def axis_of(shapes: Collection[tuple[Shape, float]]) -> Axis:
         for own, start_s in shapes
     ]
     changes_s = np.unique(np.concatenate([[0], *map(np.ravel, changes)]).round(9))
+    changes_s = np.union1d(
+        changes_s, changes_s.round()[abs(changes_s - changes_s.round()) < NEAR_S]
+    )
     return Axis(changes_s[changes_s < period_s], period_s, is_sloped, repeats)

@@ -28,6 +28,8 @@ class Snapshot:
     injections: Injections
     controls: list[Written]
     controls_are_off: bool
+    is_at_rest: bool
+    """Whether OpenDSS has moved the controls until none wanted to."""
     volts: np.ndarray | None
     """By point, if OpenDSS found a solution."""
     volts_without_load: np.ndarray
@@ -43,7 +45,7 @@ def read_snapshot(script: Script) -> Snapshot:
     if solver.protection:
         notes.append(f"Protection never operates here: {listing(solver.protection)}.")
     limits.check_buses(name, engine.dss.Circuit.NumBuses())
-    is_off = engine.answer("get controlmode").lower() == "off"
+    mode = engine.answer("get controlmode").lower()
     engine.run(TIGHT)
     solved = solver.solve() or (engine.run(_LOOSER) or solver.solve())
     if not solved:
@@ -60,7 +62,7 @@ def read_snapshot(script: Script) -> Snapshot:
     reader = CircuitReader(engine)
     volts = reader.volts() if solved else None
     injections = InjectionReader(engine, reader, solved).found
-    attach_controls(engine, injections.generators)
+    attach_controls(engine, injections.generators, mode == "off")
     kinds = kinds_in_use(engine)
     notes += _ignored_controls(engine)
     written = written_controls(engine, reader)
@@ -75,7 +77,16 @@ def read_snapshot(script: Script) -> Snapshot:
     reader.circuit.coordinates |= script.coordinates
     unloaded = _volts_without_load(reader)
     return Snapshot(
-        reader.circuit, injections, written, is_off, volts, unloaded, kinds, notes, warnings
+        reader.circuit,
+        injections,
+        written,
+        mode == "off",
+        at_rest and mode == "static",
+        volts,
+        unloaded,
+        kinds,
+        notes,
+        warnings,
     )
 
 
