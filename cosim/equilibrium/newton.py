@@ -2,7 +2,8 @@
 
 The unknown is u, the voltages that the inverters see. At rest they inject Φ(u), which gives the
 voltages V(Φ(u)), and the two must agree. Φ has corners, which can trap Newton's method. Each step
-is therefore damped until it helps, and where the tangent does not help, a chord does.
+is therefore damped until it helps, and where the tangent does not help, a chord does. Where it
+stalls all the same, it is taken up again after some plain relaxation.
 """
 
 from collections.abc import Callable
@@ -19,11 +20,16 @@ NEAR_PU = 1e-8
 """Near enough, once no step helps: the power flow's own rounding can keep it from being exact."""
 JUMP_PU = 2e-3
 """Likewise, where a load's power or a capability jumps, so that there may be no exact rest."""
-_STEPS, _HALVINGS = 150, 12
+_STEPS, _HALVINGS, _ATTEMPTS = 150, 12, 3
+_FIRST_SHARE = 0.1
 _NUDGE_PU = 1e-8
 _INTEGRAL_STEPS = np.minimum(2.0 ** np.arange(60), 2.0**14)
 _INTEGRAL_REST = 1e-10
 """Of the rating."""
+
+
+class NoRestError(PowerFlowError):
+    """The power flow has solutions, but none was found at which the inverters rest."""
 
 
 def equilibrium(laws: Laws, moment: Moment, guess: np.ndarray | None = None) -> np.ndarray:
@@ -48,6 +54,18 @@ def _solved(laws: Laws, moment: Moment, guess: np.ndarray | None) -> tuple[np.nd
 
     u = laws.v_nom + [np.mean(np.clip(law.curve.deadband, -0.2, 0.2)) for law in laws.each]
     u = u if guess is None else np.nan_to_num(guess, nan=1.0)
+    for _ in range(_ATTEMPTS):
+        u, error = _by_newton(laws, moment, miss, u)
+        if np.abs(error).max() <= JUMP_PU:
+            return laws.at_rest(u), u
+        u = _relaxed(miss, u, error)
+    raise NoRestError
+
+
+def _by_newton(
+    laws: Laws, moment: Moment, miss: Callable[[np.ndarray], np.ndarray], u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where it ends or stalls, and the miss there."""
     error = miss(u)
     for _ in range(_STEPS):
         if np.abs(error).max() < EXACT_PU:
@@ -62,9 +80,19 @@ def _solved(laws: Laws, moment: Moment, guess: np.ndarray | None) -> tuple[np.nd
         if not (better := _damped(miss, u, error, [*steps, error])):
             break
         u, error = better
-    if np.abs(error).max() > JUMP_PU:
-        raise PowerFlowError
-    return laws.at_rest(u), u
+    return u, error
+
+
+def _relaxed(
+    miss: Callable[[np.ndarray], np.ndarray], u: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """As slow inverters would go. Unlike Newton's method, that may let the miss grow a while."""
+    share = _FIRST_SHARE
+    for _ in range(_STEPS):
+        u, before = u + share * error, error
+        error = miss(u)
+        share = share / 2 if error @ before < 0 else min(1.1 * share, _FIRST_SHARE)
+    return u
 
 
 def newton_step(
