@@ -127,6 +127,7 @@ class PerInverter(Section):
     q_min_mvar: Annotated[Number, Field(le=0)] | None = None
     q_max_mvar: NotNegative | None = None
     grid_code: Annotated[str, Word, AfterValidator(_grid_code)] | None = None
+    rated_voltage: Annotated[Literal["network", "bus"], Word] | None = None
     period_s: Positive | None = None
     offset_s: NotNegative | None = None
     delay_s: NotNegative | None = None

@@ -16,12 +16,14 @@ from cosim.study.findings import Findings
 from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid.errors import listing
 from grid.model.capability import Capability
-from grid.model.connections import connect
+from grid.model.connections import connect, like, rated_volts
 from grid.model.elements import Generator, OwnControl, QLimits, Terminal
 from grid.model.feeder import Feeder
 from grid.model.modes import Mode
 
 DEFAULT_TIMEOUT_S = 30.0
+MISFIT = 0.05
+"""Ratings such as 230 and 240 V, or 460 and 480 V, lie closer."""
 
 
 @dataclass
@@ -78,7 +80,7 @@ class Specs:
 def build_fleet(
     scenario: model.Scenario, feeder: Feeder, specs: Specs, findings: Findings
 ) -> list[Inverter]:
-    inverters, unrated, idle = [], list[str](), list[str]()
+    inverters, unrated, idle, misfits = [], list[str](), list[str](), list[str]()
     for name, entry in gather_entries(scenario, feeder, findings).items():
         generator, s_mva, p_mw = entry.generator, entry.keys.s_mva, entry.keys.p_mw
         if generator:
@@ -89,12 +91,21 @@ def build_fleet(
         elif p_mw is None:
             said = findings.warnings if entry.place.startswith("fleet.file") else findings.notes
             said.append(f'Inverter "{name}" has no p_mw, so it makes no active power.')
-        connection = _connection(entry, feeder, findings)
+        bus, terminals = _connection(entry, feeder, findings)
+        rated_by = entry.keys.rated_voltage or scenario.fleet.rated_voltage
+        connection = bus, like(feeder, terminals) if rated_by == "bus" else terminals
         if s_mva:
             size = float(s_mva), float(p_mw or 0.0)
             inverters.append(
                 inverter_of(name, entry, connection, size, scenario, feeder, specs, findings)
             )
+            misfits += [] if rated_by else filter(None, [_misfit(inverters[-1], feeder)])
+    if misfits:
+        findings.warnings.append(
+            f"These are rated for another voltage than their bus has, so they misread it, here as "
+            f"in OpenDSS: {listing(misfits, 3)}. Correct their kV, or set fleet.rated_voltage = "
+            '"bus". If the ratings are true, "network" ends this warning.'
+        )
     if idle and (not inverters or scenario.profiles.pv):
         (findings.warnings if inverters else findings.problems).append(
             f"fleet.adopt: with neither a rating nor any power, {listing(idle)} cannot be "
@@ -135,6 +146,19 @@ def build_fleet(
     set_aside = [g.name for g in adopted if g.control and g.name not in used]
     settings.report_own_controls(used, set_aside, findings)
     return inverters
+
+
+def _misfit(inverter: Inverter, feeder: Feeder) -> str | None:
+    """Words on an inverter that acts on a voltage for which it is not rated."""
+    if inverter.control.get("agent") == "none":
+        return None
+    own_kv, bus_kv = (
+        rated_volts(feeder, terminals) / 1e3
+        for terminals in (inverter.terminals, like(feeder, inverter.terminals))
+    )
+    if not abs(own_kv - bus_kv) > MISFIT * bus_kv:
+        return None
+    return f"{inverter.name} has kV={own_kv:.4g} where kV={bus_kv:.4g} fits"
 
 
 def _connection(entry: Entry, feeder: Feeder, findings: Findings) -> tuple[int, list[Terminal]]:
