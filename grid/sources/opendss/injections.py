@@ -84,6 +84,11 @@ class InjectionReader:
         )
         if not volts > 0:
             raise InputError(f"{element.Name()} has no rated voltage. Give its kV.")
+        if abs(pf := engine.number("pf")) > 1:
+            raise InputError(
+                f"{element.Name()} has pf={pf:g}, but a power factor lies between -1 and 1. "
+                f"For {abs(pf):g} %, write pf={pf / 100:g}."
+            )
         ends = [
             (points[k], points[(k + 1) % len(points) if is_delta else -1]) for k in range(phases)
         ]
