@@ -70,6 +70,9 @@ class Laws:
         least, most = np.maximum(least, self._least_q), np.minimum(most, self._most_q)
         self.low, self.high = np.maximum(self.q_min, least), np.minimum(self.q_max, most)
         has_room = self.q_max > self.q_min
+        if len(self.limiting):
+            cut = delivery(capabilities, offer, 0.0, idle.p_mw[0] / 2)
+            has_room[self.limiting] |= (cut.q_max_mvar > cut.q_min_mvar)[0, self.limiting]
         self.can_act = (has_room | able) & ((most > least) | self.follow(Rule.UNKNOWN))
 
     def follow(self, rule: Rule) -> np.ndarray:

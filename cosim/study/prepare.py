@@ -161,7 +161,7 @@ def _assemble(
         findings.notes.append("On a mesh, the linear model uses the series impedances' inverse.")
     timeline = Timeline(feeder, inverters, stages, scenario.run.step_s)
     profiles.lay_on(timeline, window, findings)
-    varying = survey(timeline, window.steps, findings)
+    varying = survey(timeline, inverters, window.steps, findings)
     return Study(
         name or feeder.name,
         scenario,

@@ -1,8 +1,11 @@
 """A look over the whole run's powers, before it starts."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from cosim.study.findings import Findings
+from cosim.study.fleet import Inverter
 from cosim.study.grounding import missing_ground
 from cosim.study.timeline import Timeline
 from grid.errors import listing
@@ -13,7 +16,20 @@ DARK = 0.02
 """Of the rating. A profile that never gives more is likely in the wrong unit."""
 
 
-def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
+def _no_headroom(inverters: list[Inverter]) -> list[str]:
+    groups = defaultdict[str, list[str]](list)
+    for inverter in inverters:
+        may_cut = any(spec.may_limit_power for spec in inverter.plan.schedule.values())
+        groups["q comes only with curtailment" if may_cut else "q stays 0"].append(inverter.name)
+    return [
+        f"No reactive headroom, so {effect}, at {listing(names)}. Active power fills the rating, a "
+        "limit forbids any q, or the bus has no supply. Lower grid.pv_scale, raise s_mva, or set "
+        'fleet.priority = "var".'
+        for effect, names in groups.items()
+    ]
+
+
+def survey(timeline: Timeline, inverters: list[Inverter], steps: int, findings: Findings) -> bool:
     """Warn of inverters that cannot act or are overloaded. True if the profiles ever move."""
     count = len(timeline.names)
     headroom, overloaded, varying = np.zeros(count, bool), np.zeros(count, bool), False
@@ -37,12 +53,7 @@ def survey(timeline: Timeline, steps: int, findings: Findings) -> bool:
             f"The inverters make up to {total_mw:,.4g} MW, on a feeder with {load_mw:,.4g} MW of "
             "load. Check their p_mw and s_mva: 6 kW is p_mw = 0.006."
         )
-    if not headroom.all():
-        findings.warnings.append(
-            f"No reactive headroom, so q stays 0, at {listing(names[~headroom])}. Active power "
-            "fills the rating, a limit forbids any q, or the bus has no supply. Lower "
-            'grid.pv_scale, raise s_mva, or set fleet.priority = "var".'
-        )
+    findings.warnings += _no_headroom([inverters[k] for k in np.flatnonzero(~headroom)])
     if timeline.sources and 0 < peak < DARK:
         findings.warnings.append(
             f"No inverter ever makes more than {100 * peak:.2g} % of its rating. Unless it is "
