@@ -105,6 +105,7 @@ class Ieee1547(D3):
             law.watt_gamma = self.volt_watt.gamma
         if self.trips:
             law.trip_band_pu, law.trip_cycle_s = self.protection.band_pu, self.protection.cycle_s
+            law.return_band_pu = self.protection.return_low_pu, self.protection.return_high_pu
         return law
 
     def take_over(self, old: Agent) -> None:

@@ -47,6 +47,7 @@ class Law:
     """Volt-watt's limit in MW, as a function of v."""
     watt_gamma: float = 1.0
     trip_band_pu: tuple[float, float] = (-math.inf, math.inf)
+    return_band_pu: tuple[float, float] = (-math.inf, math.inf)
     trip_cycle_s: float = 0.0
     """From one trip to the next, at the most."""
 

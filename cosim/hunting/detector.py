@@ -6,7 +6,7 @@ cannot copy get an autoregression, which is fitted to their traces.
 """
 
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Episode(NamedTuple):
     stop: int
     swing: np.ndarray
     """By q and then by p."""
+    cycling: tuple[str, ...] = ()
+    """The devices that go to and fro in it, and the inverters that trip and return."""
 
 
 class HuntingDetector:
@@ -118,7 +120,7 @@ class HuntingDetector:
         self._last_tick = stop
         if self.count <= MOST_LISTED:
             if goes_on:
-                start, _, before = self._episodes.pop()
+                start, _, before, _ = self._episodes.pop()
                 swing = np.maximum(swing, before)
             self._episodes.append(Episode(start, stop, swing))
 
@@ -126,18 +128,6 @@ class HuntingDetector:
         """Whether the last whole window before a tick was part of an episode."""
         return self.count > 0 and self._last_tick >= tick - tick % self._width
 
-    def episodes(self, step_s: float) -> list[dict[str, Any]]:
-        names, found = np.array(self._study.timeline.names, object), []
-        for start, stop, swing in self._episodes:
-            q_mvar, p_mw = swing.reshape(2, -1)
-            either = np.maximum(q_mvar, p_mw)
-            found.append(
-                {
-                    "start_s": start * step_s,
-                    "end_s": stop * step_s,
-                    "swing_mvar": q_mvar.max(),
-                    "swing_mw": p_mw.max(),
-                    "inverters": names[np.argsort(-either)[: np.count_nonzero(either)]].tolist(),
-                }
-            )
-        return found
+    @property
+    def listed(self) -> list[Episode]:
+        return self._episodes

@@ -1,16 +1,19 @@
 """The summary's figures and the report's tables. They cover every tick, whatever is recorded."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.hunting.cycling import Cycle, Cycling
 from cosim.hunting.detector import HuntingDetector
 from cosim.hunting.recent import Recent
 from cosim.hunting.status import classify, classify_noisy
 from cosim.recording.devices import DeviceTally, are_taps
 from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
+from cosim.recording.episodes import episodes_summary
 from cosim.recording.loading import LoadingTally
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import PHASES, VoltageTally
@@ -54,6 +57,7 @@ class Statistics:
         self._q = Envelope(edges, count, companion=True)
         self._recent = Recent()
         self._hunting = HuntingDetector(study, self._recent)
+        self._cycling = Cycling(study, plant.controlled.operations)
         self._settling = Settling(self._last_event, study.steps, 2 * count)
         self._effort, self._effort_bare = Effort(study), Effort(study)
 
@@ -77,6 +81,7 @@ class Statistics:
         self._q_max.add(edges, own.q_max_mvar)
         self._curtailed.add(edges, curtailed)
         self._hunting.add(block, history)
+        self._cycling.add(block)
         if not self._study.varying:
             self._settling.add(edges, np.c_[own.q_mvar / self._s_mva, curtailed / self._s_mva])
         self.ticks = block.stop
@@ -86,10 +91,25 @@ class Statistics:
         tail = self._recent.between(self.ticks - min(count, self._tail_ticks), self.ticks)
         return np.stack([tail.own.q_mvar, tail.curtailed_mw, tail.v_pu])
 
-    def _status(self) -> str:
+    def _swing_between(self, start: int, stop: int) -> np.ndarray:
+        """By q and then by curtailed p, over the overview's stretches that hold those ticks."""
+        first, last = np.searchsorted(self._q.edges, [max(start, 0), stop - 1], "right")
+        rows, both = slice(first - 1, last), (self._q, self._curtailed)
+        return np.concatenate(
+            [own.high[rows].max(axis=0) - own.low[rows].min(axis=0) for own in both]
+        )
+
+    def _status(self, cycles: list[Cycle], will_return: bool) -> str:
+        """``cycles`` are those that count."""
+        if cycles or (self._study.varying and self._hunting.count):
+            return "oscillating"
+        if self._study.varying:
+            return "tracking"
+        status = self._steady_status()
+        return "unsettled" if will_return and status == "converged" else status
+
+    def _steady_status(self) -> str:
         study = self._study
-        if study.varying:
-            return "oscillating" if self._hunting.count else "tracking"
         q, curtailed, v = self._tail_rows(max(self.ticks - self._steady_from, 1))
         if not self._noise_pu:
             status = classify(np.c_[q / self._s_mva, curtailed / self._s_mva], study.cycle)
@@ -98,12 +118,30 @@ class Statistics:
         return classify_noisy(v, study.cycle, self._noise_pu)
 
     def summary(self, complete: bool, optimum: np.ndarray | None) -> dict[str, Any]:
-        step_s = self._study.step_s
-        status = self._status() if complete else "incomplete"
+        cycles = self._cycling.cycles(self.ticks)
+        lasting = [
+            cycle for cycle in cycles if cycle.stop == self.ticks > self._last_event + cycle.period
+        ]
+        is_tripped = stays_off = self._cycling.is_tripped
+        if is_tripped.any():
+            stays_off = self._cycling.stays_off(self.ticks - 1, self._tail_rows(1)[2, -1])
+        names = np.array(self._study.timeline.names, object)
+        still_cycling = {cycle.name for cycle in lasting if not cycle.is_device}
+        counting = cycles if self._study.varying else lasting
+        status = "incomplete"
+        if complete:
+            status = self._status(counting, bool((is_tripped > stays_off).any()))
+        episodes, time_hunting_s = episodes_summary(
+            self._study, self._hunting, cycles, self._swing_between
+        )
         end, curtailed = (
             self._tail_rows(self._end_ticks + 1)[:2] if self.ticks else np.zeros((2, 1, 1))
         )
         final = np.r_[end[-1] / self._s_mva, curtailed[-1] / self._s_mva]
+        swing = [np.ptp(end, axis=0), np.ptp(curtailed, axis=0)]
+        if lasting:
+            since = self.ticks - math.ceil(max(cycle.period for cycle in lasting))
+            swing = np.split(self._swing_between(since, self.ticks), 2)
         effort = self._effort.totals()
         clipped = effort.pop("clipped_setpoints")
         is_exact = status == "converged" and not self._noise_pu
@@ -112,17 +150,18 @@ class Statistics:
         return {
             "status": status,
             "steps_to_settle": self._settling.steps(final) if is_exact else None,
-            "swing_mvar": np.ptp(end, axis=0).max(),
-            "swing_mw": np.ptp(curtailed, axis=0).max(),
+            "swing_mvar": swing[0].max(),
+            "swing_mw": swing[1].max(),
             "distance_to_optimum_mvar": np.abs(end[-1] - optimum).max() if has_distance else None,
             "clipped_setpoints": clipped,
-            "hunting_episode_count": self._hunting.count,
-            "hunting_episodes": self._hunting.episodes(step_s),
+            **episodes,
+            "cycling_inverters": list(dict.fromkeys(c.name for c in counting if not c.is_device)),
+            "never_return": [name for name in names[stays_off] if name not in still_cycling],
             "with_control": self.controlled.summary()
             | self.loading.summary()
             | self._devices.summary()
             | effort
-            | {"time_hunting_s": self._hunting.ticks * step_s},
+            | {"time_hunting_s": time_hunting_s},
             "without_control": self.uncontrolled.summary()
             | self.loading_bare.summary()
             | self._devices_bare.summary()

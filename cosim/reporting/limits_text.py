@@ -28,6 +28,12 @@ def voltages_only(summary: dict[str, Any]) -> str:
     return some if unrated else ""
 
 
+def _has_an_end(summary: dict[str, Any]) -> bool:
+    """Whether the last ticks speak for what follows. They may hold only part of a slow cycle."""
+    is_cycling = summary["cycling_inverters"] or summary["with_control"]["hunting_devices"]
+    return bool(summary["steady"] and not (is_cycling and summary["status"] == "oscillating"))
+
+
 def _voltages(summary: dict[str, Any]) -> tuple[bool, str]:
     own, (least, most) = summary["with_control"], summary["limits_pu"]
     cut = summary["buses_cut_off"]
@@ -37,7 +43,7 @@ def _voltages(summary: dict[str, Any]) -> tuple[bool, str]:
         return not cut, f"{every} keeps the {limits.removesuffix('.')}."
     time = duration(own["time_outside_limits_s"])
     low, high = own["final_v_min_pu"], own["final_v_max_pu"]
-    if summary["steady"] and least - ROUNDING_PU <= low and high <= most + ROUNDING_PU:
+    if _has_an_end(summary) and least - ROUNDING_PU <= low and high <= most + ROUNDING_PU:
         return not cut, f"{every} ends within the {limits}, after {time} outside them."
     buses = own["buses_outside_limits"]
     where = f"{counted(len(buses), 'bus')} ({listing(buses, 5)})"
@@ -54,7 +60,7 @@ def _loading(summary: dict[str, Any]) -> tuple[bool, str]:
     if not own["time_overloaded_s"]:
         return True, f"The highest loading is {worst}, within {limit:g} %."
     time, last = duration(own["time_overloaded_s"]), own["final_max_loading_percent"]
-    if summary["steady"] and last is not None and last <= limit:
+    if _has_an_end(summary) and last is not None and last <= limit:
         return True, f"The loading ends within {limit:g} %, after {time} above it, up to {worst}."
     names, bare = own["branches_overloaded"], summary["without_control"]["max_loading_percent"]
     return False, (

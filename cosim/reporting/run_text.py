@@ -27,6 +27,18 @@ def _swing(own: dict[str, Any], units: Units) -> str:
     return " and ".join(units(*size, 3) for size in sizes if size[0]) or units(0, "var")
 
 
+def _cycling(s: dict[str, Any]) -> str:
+    groups = (
+        (s["with_control"]["hunting_devices"], "goes to and fro", "go to and fro"),
+        (s["cycling_inverters"], "trips and returns", "trip and return"),
+    )
+    return "".join(
+        f"{listing(names, 3)} {one if len(names) == 1 else many}, and "
+        for names, one, many in groups
+        if names
+    )
+
+
 def headline(summary: dict[str, Any]) -> str:
     s = summary
     match s["status"]:
@@ -37,10 +49,12 @@ def headline(summary: dict[str, Any]) -> str:
             steps = counted(s["steps_to_settle"], "step")
             return f"CONVERGED: the inverters settled in {steps}{after}."
         case "oscillating" if s["steady"]:
-            return f"OSCILLATING: the inverters hunt, by {_swing(s, units_of(s))}."
+            return f"OSCILLATING: {_cycling(s)}the inverters hunt, by {_swing(s, units_of(s))}."
         case "oscillating":
             time = duration(s["with_control"]["time_hunting_s"])
-            return f"OSCILLATING: the inverters hunt for {time} of the run."
+            return f"OSCILLATING: {_cycling(s)}the inverters hunt for {time} of the run."
+        case "unsettled" if s["most_tripped"]:
+            return "UNSETTLED: they are on their way after a trip. Run more steps to see the end."
         case "tracking":
             return "TRACKING: the inverters follow the profiles without hunting."
         case "unsettled":
@@ -57,19 +71,21 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         details += [f"{prediction['trial']} in a trial"] if prediction["trial"] else []
         rows.append(("Predicted", ", ".join([prediction["verdict"], *details])))
     if s["steady"]:
-        rows.append(("Swing at the end", units(s["swing_mvar"], "var", 3)))
+        rows.append(("Swing at the end", _swing(s, units)))
     if (distance := s["distance_to_optimum_mvar"]) is not None:
         rows.append(("From the optimum", units(distance, "var", 3)))
     for k, episode in enumerate(s["hunting_episodes"][:4]):
         when = f"{episode['start_s']:.10g} to {episode['end_s']:.10g} s"
         if s["start"]:
             when = " to ".join(Clock(s["start"])(episode[key]) for key in ("start_s", "end_s"))
-        who = listing(episode["inverters"], 5)
+        who = listing(episode["cycling"] or episode["inverters"], 5)
         rows.append(("" if k else "Hunting", f"{when}, {_swing(episode, units)}: {who}"))
     if s["hunting_episode_count"] > 4:
         rows.append(("", f"and {counted(s['hunting_episode_count'] - 4, 'more episode')}"))
     if most := list(s["most_curtailed"].items())[:4]:
         rows.append(("Most curtailed", ", ".join(f"{n} {100 * share:.3g} %" for n, share in most)))
+    if tripped := [f"{name} {count:,}" for name, count in s["most_tripped"].items()]:
+        rows.append(("Most trips", listing(tripped, 6)))
     rows += device_facts(s)
     own = s["with_control"]
     if (share := (own["low_sun_mvarh"] or 0) / (own["reactive_energy_mvarh"] or 1)) > 0.005:
@@ -108,8 +124,23 @@ def device_advice(summary: dict[str, Any]) -> list[str]:
         f"{listing(names)} {'hunts' if len(names) == 1 else 'hunt'}: to and fro in steady "
         f"conditions, {'also' if alone else 'but not'} without the inverters' control. Make a "
         "regulator's band_pu wider than one tap, or a capacitor's on and off further apart than "
-        "one step moves what it measures."
+        "one step moves what it measures. Or give it a longer delay than the inverters take."
     ]
+
+
+def trip_advice(summary: dict[str, Any]) -> list[str]:
+    found = []
+    if names := summary["cycling_inverters"]:
+        found.append(
+            f"These trip and return, over and over: {listing(names)}. Lower the voltage at them, "
+            "as with volt_watt = true."
+        )
+    if names := summary["never_return"]:
+        found.append(
+            "These have tripped and do not return, since their voltage stays outside "
+            f"return_v_pu: {listing(names)}."
+        )
+    return found
 
 
 def locality_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -184,13 +215,10 @@ def advice(summary: dict[str, Any]) -> list[str]:
     prediction = summary["prediction"] or {"advice": [], "voltage_advice": []}
     calm = summary["status"] in ("converged", "tracking") and not summary["hunting_episode_count"]
     sentences = [] if calm else list(prediction["advice"])
-    sentences = device_advice(summary) + sentences
+    sentences = device_advice(summary) + trip_advice(summary) + sentences
     if not sentences and summary["status"] == "oscillating":
-        trips = summary["with_control"]["trips"]
         sentences.append(
-            "The inverters trip and return. Lower the voltage at them, as with volt_watt = true."
-            if trips
-            else "Leave more margin: lower the agents' gain, or let them move in smaller steps."
+            "Leave more margin: lower the agents' gain, or let them move in smaller steps."
         )
     is_outside = (
         summary["with_control"]["time_outside_limits_s"] or summary["status"] == "unsettled"

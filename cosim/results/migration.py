@@ -50,9 +50,11 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
                 bus = run[f"v_{end}_bus"]
                 run[f"v_{end}_at"] = None if bus is None else str(bus)
     if summary["format_version"] <= 2:
-        summary |= _LIMITS_OF_3
+        summary |= _LIMITS_OF_3 | {"cycling_inverters": [], "never_return": [], "most_tripped": {}}
+        for episode in summary["hunting_episodes"]:
+            episode["cycling"] = []
         if summary["prediction"]:
-            summary["prediction"] |= dict.fromkeys(_PREDICTED_BY_3)
+            summary["prediction"] |= dict.fromkeys(_PREDICTED_BY_3) | {"tripped_in_trial": []}
         for run in (summary["with_control"], summary["without_control"]):
             run |= dict.fromkeys(_TOTALS_OF_3) | {"branches_overloaded": []}
     return summary

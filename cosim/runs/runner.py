@@ -103,6 +103,9 @@ class Run:
         # Without a power flow there is nothing to predict, and the run will say why.
         if prediction.cases:
             self._prediction, self._optimum = answer(prediction), prediction.final_q
+            for warning in self._prediction.get("warnings", ()):
+                if warning not in study.findings.warnings:
+                    log.warning(printable(warning))
         self._replay = Replay(study) if verify_locality else None
         self._evidence: dict[str, Any] = {"wiring": None, "replay": None}
         self._plant = Plant(study, self._record)

@@ -57,6 +57,7 @@ def summary_of(
         "rating_mva": study.timeline.s_mva.sum(),
         "buses": len(study.feeder.labels),
         "most_curtailed": _most_curtailed(statistics, study.timeline.names),
+        "most_tripped": _most_tripped(statistics, study.timeline.names),
         "phases": 1 if study.feeder.balanced else 3,
         "service_is_phase": study.feeder.buses.service == study.feeder.buses.phases,
         "buses_cut_off": len({bus for stage in study.timeline.stages for bus in stage.cut_off}),
@@ -84,6 +85,11 @@ def _most_curtailed(statistics: Statistics, names: list[str]) -> dict[str, float
         for k in np.argsort(-shares, kind="stable")[:MOST_NAMED]
         if shares[k] > 0
     }
+
+
+def _most_tripped(statistics: Statistics, names: list[str]) -> dict[str, int]:
+    trips = statistics.by_inverter()["trips"]
+    return {names[k]: trips[k] for k in np.argsort(-trips, kind="stable")[:MOST_NAMED] if trips[k]}
 
 
 @cache

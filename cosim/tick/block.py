@@ -28,6 +28,10 @@ class Rows(NamedTuple):
     q_min_mvar: np.ndarray
     q_max_mvar: np.ndarray
 
+    @property
+    def is_tripped(self) -> np.ndarray:
+        return np.asarray((self.p_max_mw == 0) & (self.setpoint_mvar == 0))
+
     def taken(self, rows: slice | np.ndarray) -> "Rows":
         return Rows(*(values[rows] for values in self))
 

@@ -90,6 +90,12 @@ class ClosedLoop:
     def rest_within(self, share: float) -> None:
         self._at["at_rest"] = share
 
+    def start_with(self, positions: np.ndarray, locked: np.ndarray) -> None:
+        """The taps and capacitors begin there, and are not first brought to rest."""
+        self._starts_at_rest = False
+        if self.regulation:
+            self.regulation.enter(self._stage.state, dict(enumerate(positions.tolist())), locked)
+
     def take_agents(self, agents: FleetAgents) -> None:
         inverters = self.study.inverters
         self.agents, self.answers = agents, agents.answers

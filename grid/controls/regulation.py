@@ -7,11 +7,12 @@ import numpy as np
 
 from grid.controls.bank import bank_of, look, stop_timers
 from grid.controls.operations import Operations
-from grid.controls.probes import placed
+from grid.controls.probes import amperes, placed, power_mva, voltage
+from grid.controls.status import PROBES
 from grid.controls.taps import watched_pu
 from grid.flow.readings import Readings
 from grid.flow.solver import AcFlow
-from grid.model.controls import Control, Regulator
+from grid.model.controls import Control, Quantity, Regulator
 from grid.model.devices import State
 from grid.model.network import network_of
 from grid.units import ROUNDING_S
@@ -118,6 +119,19 @@ class Regulation:
         bank = self.bank
         return watched_pu(bank.sensing, self.flow.system.v, k, bank.regulators[k], self.status[k])
 
+    def measured(self, k: int) -> float:
+        """What a control holds against its thresholds, in the last solution. NaN if that is a time
+        or a power factor.
+        """
+        control, seen = self.controls[k], (self.bank.sensing, self.flow.system.v, PROBES * k)
+        if isinstance(control, Regulator):
+            return self.watched_pu(k)
+        return {
+            Quantity.VOLTAGE: lambda: voltage(*seen, 0j, 0.0),
+            Quantity.MVAR: lambda: power_mva(*seen).imag,
+            Quantity.CURRENT: lambda: amperes(*seen),
+        }.get(control.quantity, lambda: math.nan)()
+
     def act(
         self, time_s: float, s_mva: np.ndarray, readings: Readings, conditions: np.ndarray
     ) -> bool:
@@ -133,5 +147,5 @@ class Regulation:
             self.flow.solve(0, 1, s_mva, readings)
             is_due = look(self.bank, self.flow.system.v, time_s)
             source_pu = sum(at for own, at in self._state.items() if own.kind == "substation")
-            self.operations.add(moved, self.status["wanted"], conditions, source_pu)
+            self.operations.add(moved, self.status["wanted"], conditions, source_pu, time_s)
         return was_due
