@@ -8,6 +8,7 @@ import numpy as np
 from agents.law import Rule
 from cosim.advice.against_hunting import Advice, Adviser
 from cosim.advice.against_violations import against_violation
+from cosim.advice.finer_step import quicker_inverters
 from cosim.advice.regulator_conflicts import conflicts
 from cosim.advice.safe_limits import limits_of
 from cosim.analysis.prediction import Prediction
@@ -36,12 +37,11 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
     """A run needs no trial of its plug-ins, which takes a process."""
     study, cases = prediction.study, prediction.cases
     if not cases:
-        when = study.clock(prediction.unsolved[0] * study.step_s)
         cause = missing_ground(study.timeline) or (
             "The load or PV is likely more than the feeder can carry: check load_scale, pv_scale, "
             "the profiles and the units."
         )
-        found = f"The power flow found no solution at {when}, so there is nothing to analyse."
+        found = f"{prediction.unsolved[0].removesuffix('.')}, so there is nothing to analyse."
         raise RunError(" ".join(dict.fromkeys([found, cause, *study.findings.warnings])))
     case, trial = _trial(prediction, tries_plug_ins)
     verdict, reason = prediction.judged[1] if case is prediction.judged[0] else verdict_of(case)
@@ -56,6 +56,7 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "verdict": verdict,
         "reason": f"{reason} {trial.sentence}".strip(),
         "trial": trial.outcome,
+        "tripped_in_trial": list(trial.tripped),
         "advice": [piece.sentence for piece in pieces],
         "advice_overrides": [piece.overrides for piece in pieces],
         "time_s": time_s,
@@ -74,7 +75,9 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         **limits_summary(study),
         "rating_mva": study.timeline.s_mva.sum(),
         "radial": case.moment.is_tree,
-        "warnings": study.findings.warnings + _conflicts(cases),
+        "warnings": study.findings.warnings
+        + _conflicts(cases)
+        + (quicker_inverters(cases) if hunts else []),
         "notes": study.findings.notes + _remarks(case),
     }
     return dict(json_safe(summary))

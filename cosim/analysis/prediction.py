@@ -12,7 +12,9 @@ from cosim.advice import tuning
 from cosim.advice.against_hunting import rounded_down
 from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
+from cosim.equilibrium.newton import NoRestError
 from cosim.equilibrium.operating_point import Start
+from cosim.hunting.racing import with_devices_acting
 from cosim.stability.case import Case
 from cosim.stability.channels import weights_of
 from cosim.stability.conditions import gamma3_recommended, loop_gain
@@ -32,7 +34,8 @@ class Prediction:
     def __init__(self, study: Study, any_headroom: bool = False) -> None:
         """With ``any_headroom`` the sun is not the scenario's, so the night counts too."""
         self.study, self._any_headroom = study, any_headroom
-        self.unsolved: list[int] = []
+        self.unsolved: list[str] = []
+        """Words on each moment that could not be examined."""
 
     @cached_property
     def cases(self) -> list[Case]:
@@ -51,8 +54,8 @@ class Prediction:
             for moment in moments:
                 try:
                     cases.append(Case(moment, laws, start, ever_able | self._any_headroom))
-                except PowerFlowError:
-                    self.unsolved.append(moment.tick)
+                except PowerFlowError as error:
+                    self.unsolved.append(_not_examined(moment, error))
         return cases
 
     def _start(self, stage: Stage, last: Case | None) -> Start:
@@ -117,10 +120,22 @@ class Prediction:
         """The worst case."""
         verdicts = [(case, verdict_of(case)) for case in self.cases]
         case, verdict = max(verdicts, key=lambda pair: (_SEVERITY[pair[1].word], pair[0].gain))
-        if self.unsolved and verdict.word == "stable":
-            when = self.study.clock(self.unsolved[0] * self.study.step_s)
-            verdict = Verdict("uncertain", f"The power flow has no solution at {when}.")
-        return case, verdict
+        if verdict.word != "stable":
+            return case, verdict
+        if self.unsolved:
+            return case, Verdict("uncertain", self.unsolved[0])
+        return with_devices_acting(self.cases) or (case, verdict)
+
+
+def _not_examined(moment: Moment, error: PowerFlowError) -> str:
+    """It blames the power flow only if that fails without the inverters' q too."""
+    when = moment.study.clock(moment.tick * moment.study.step_s)
+    try:
+        if not isinstance(error, NoRestError):
+            Moment(moment.study, moment.tick, stage=moment.stage).voltage(0 * moment.p_mw)
+    except PowerFlowError:
+        return f"The power flow found no solution at {when}."
+    return f"No place was found at which the inverters rest at {when}."
 
 
 def _with_all_headroom(study: Study, laws: list[Law]) -> Laws:

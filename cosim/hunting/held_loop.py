@@ -14,7 +14,7 @@ _ROWS = 256
 
 
 class HeldLoop:
-    """A loop of its own, with fresh agents and with the taps and capacitors held."""
+    """A loop of its own, with fresh agents. By default, every tap and capacitor is locked."""
 
     def __init__(
         self,
@@ -24,16 +24,18 @@ class HeldLoop:
         positions: np.ndarray,
         history: np.ndarray,
         agents: FleetAgents,
+        locked: np.ndarray | None = None,
     ) -> None:
         """``intervals`` has one. ``history`` holds the last ticks' answers, the oldest first."""
         self._intervals, self._s_mva = intervals, study.timeline.s_mva
         self._loop = loop = ClosedLoop(study, stage, int(intervals.edges[0]))
-        if loop.regulation:
-            every = dict(enumerate(positions.tolist()))
-            loop.regulation.enter(stage.state, every, np.ones(len(positions), bool))
+        loop.start_with(positions, np.ones(len(positions), bool) if locked is None else locked)
+        self.operations, self.rest_within = loop.operations, loop.rest_within
         agents.take_up(history[-1])
         loop.take_agents(agents)
         loop.take_history(history)
+        self.trips = np.zeros(len(self._s_mva), int)
+        self.is_tripped = np.zeros(len(self._s_mva), bool)
         self.rows, self.drift = 0, 0.0
         """The rows solved so far, and half the largest range of any signal in the last round."""
 
@@ -46,6 +48,9 @@ class HeldLoop:
             loop.open(self._intervals, min(stop - loop.tick, _ROWS))
             loop.run(stop)
             own = loop.close().inverters
+            tripped = np.vstack([self.is_tripped, own.is_tripped])
+            self.trips += (tripped[1:] > tripped[:-1]).sum(axis=0)
+            self.is_tripped = tripped[-1]
             signals = np.c_[own.q_mvar, own.p_mw] / np.tile(self._s_mva, 2)
             lows = np.minimum(low, np.minimum.accumulate(signals))
             highs = np.maximum(high, np.maximum.accumulate(signals))

@@ -2,12 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.errors import RunError
 from cosim.hunting.held_loop import HeldLoop
+from cosim.hunting.racing import race_of
 from cosim.hunting.status import SETTLED
 from cosim.hunting.swing import follow_swing
 from cosim.processes.isolated_agents import IsolatedAgents
@@ -27,6 +29,8 @@ class Trial(NamedTuple):
     outcome: str | None
     """"settles" or "hunts", or None if there was no trial."""
     sentence: str
+    tripped: Sequence[str] = ()
+    """Those that are off for good, once it has settled from rest."""
 
 
 def has_plug_ins(case: Case) -> bool:
@@ -48,28 +52,43 @@ def trial_of(case: Case) -> Trial:
         "the high corner of Ω": toward(moment, case.q, laws.q_max, case.floor_pu),
     }
     timeout_s, too_far = min(inverter.timeout_s for inverter in moment.study.inverters), []
-    for place, q in starts.items():
-        try:
-            with contextlib.ExitStack() as stack:
-                agents = FleetAgents(plans, moment.tick)
-                if has_plug_ins(case):
-                    agents = stack.enter_context(IsolatedAgents(plans, moment.tick, timeout_s))
-                if _hunts(case, q, "low" in place, agents):
-                    return Trial("hunts", f"In a short trial from {place}, they hunt.")
-        except PowerFlowError:
-            if place == "rest":
-                return Trial("hunts", "In a short trial from rest, the voltage collapses.")
-            too_far.append(place)  # an overshoot from where they never are is no hunting
-        except RunError as error:
-            return Trial(None, f"A trial was given up. {error}")
+
+    def new_agents() -> contextlib.AbstractContextManager[FleetAgents]:
+        if has_plug_ins(case):
+            return IsolatedAgents(plans, moment.tick, timeout_s)
+        return contextlib.nullcontext(FleetAgents(plans, moment.tick))
+
+    names, tripped = np.array(moment.study.timeline.names, object), list[str]()
+    try:
+        for place, q in starts.items():
+            try:
+                with new_agents() as agents:
+                    hunts, held = _hunts(case, q, "low" in place, agents)
+            except PowerFlowError:
+                if place == "rest":
+                    return Trial("hunts", "In a short trial from rest, the voltage collapses.")
+                too_far.append(place)  # an overshoot from where they never are is no hunting
+                continue
+            if hunts:
+                cycling = names[held.trips > 1]
+                who = f": {listing(cycling, 4)} trip and return for ever" * bool(len(cycling))
+                return Trial("hunts", f"In a short trial from {place}, they hunt{who}.")
+            tripped = names[held.is_tripped].tolist() if place == "rest" else tripped
+        if race := race_of(case, new_agents):
+            return Trial("hunts", race.sentence)
+    except RunError as error:
+        return Trial(None, f"A trial was given up. {error}")
+    sentence = "In short trials from rest and from the corners of Ω, they settle."
     if too_far:
         calm = " and from ".join(place for place in starts if place not in too_far)
         caveat = f" From {' and '.join(too_far)}, they overshoot until the voltage collapses."
-        return Trial("settles", f"In a short trial from {calm}, they settle.{caveat}")
-    return Trial("settles", "In short trials from rest and from the corners of Ω, they settle.")
+        sentence = f"In a short trial from {calm}, they settle.{caveat}"
+    if tripped:
+        sentence += f" That is with {listing(tripped, 4)} tripped, never to return."
+    return Trial("settles", sentence, tripped)
 
 
-def _hunts(case: Case, q: np.ndarray, is_low: bool, agents: FleetAgents) -> bool:
+def _hunts(case: Case, q: np.ndarray, is_low: bool, agents: FleetAgents) -> tuple[bool, HeldLoop]:
     """From the low corner, volt-watt starts with hardly any p."""
     moment, study = case.moment, case.moment.study
     trips = max(law.trip_cycle_s for law in case.laws.each) / study.step_s
@@ -82,4 +101,4 @@ def _hunts(case: Case, q: np.ndarray, is_low: bool, agents: FleetAgents) -> bool
     for _ in range(most // first):
         if max(held.more(first).max(), DRIFT) >= held.drift:
             break
-    return follow_swing(held.more, first, most, SETTLED).goes_on
+    return follow_swing(held.more, first, most, SETTLED).goes_on, held

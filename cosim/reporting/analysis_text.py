@@ -11,6 +11,7 @@ HEADLINES = {
     "unstable": "UNSTABLE: the inverters will hunt.",
     "uncertain": "UNCERTAIN: settling cannot be promised.",
     "settles": "UNCERTAIN: settling cannot be promised, but in a trial the inverters settle.",
+    "trips": "UNCERTAIN: in a trial, some inverters trip and stay off.",
     "hunts": "UNCERTAIN: the theory is silent, but in a trial the inverters hunt.",
 }
 _WITH_THE_PAPERS_LIMITS = {"d1", "d2", "d3", "own step", "unknown"}
@@ -52,7 +53,9 @@ def _overload(s: dict[str, Any]) -> list[str]:
 
 def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
     """In the keys that these agents have."""
-    rows, others = [], set(s["agents"]) - _WITH_THE_PAPERS_LIMITS - {"none"}
+    rows, others = list[tuple[str, str]](), set(s["agents"]) - _WITH_THE_PAPERS_LIMITS - {"none"}
+    if s["verdict"] == "unstable" and s["loop_gain"] is not None and s["loop_gain"] < 1:
+        return rows  # a device cycles, of which the loop's limits say nothing
     if others and s["loop_gain"]:
         rows.append(("Steepest safe curve", f"{1 / s['loop_gain']:.3g} times the present slopes"))
     if (time_s := s["response_time_min_s"]) is not None:
@@ -85,8 +88,9 @@ def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def analysis_text(summary: dict[str, Any]) -> str:
+    outcome = "trips" if summary["tripped_in_trial"] else summary["trial"] or summary["verdict"]
     parts: list[Any] = [
-        f"{summary['scenario']}  {HEADLINES[summary['trial'] or summary['verdict']]}",
+        f"{summary['scenario']}  {HEADLINES[outcome]}",
         summary["reason"],
         *_overload(summary),
     ]
