@@ -98,7 +98,9 @@ class Model:
         timeline = study.timeline
         self.p_mw, self.q_min, self.q_max = np.zeros((3, *q.shape))
         for stage, rows in by_stage(study, self.ticks):
-            idle = timeline.without_control(stage, timeline.factors(self.ticks[rows]))
+            idle = timeline.without_control(
+                stage, timeline.factors(self.ticks[rows]), self.ticks[rows]
+            )
             self.p_mw[rows], _, self.q_min[rows], self.q_max[rows] = idle
         level = self._v_idle.mean(axis=1)
         by_level = np.searchsorted(np.quantile(level, [1 / 3, 2 / 3]), level)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cosim.recording.meters import MeterTally
+from cosim.results.causes import CAUSES
 from cosim.study.prepare import Study
 from cosim.study.settings import is_ieee1547
 from cosim.tick.block import Rows, Solved
@@ -18,7 +20,11 @@ _ROUNDING = 1e-12
 
 TALLY = np.dtype(
     [
-        *((name, float) for name in ("s_mva", "q", "low_sun_q", "available", "curtailed")),
+        *((name, float) for name in ("s_mva", "q", "low_sun_q", "available")),
+        *((name, float) for name in ("by_volt_watt", "by_trips", "by_var_priority")),  # curtailed
+        ("last_limit_mw", float),
+        ("ramps_until", int),  # the tick up to which a limit on p is taken for a trip's
+        ("cycle", int),
         *((name, float) for name in ("shown_min", "shown_max")),  # the Ω of the row before
         *((name, int) for name in ("period", "offset", "saturated", "clipped", "trips")),
         *((name, bool) for name in ("is_1547", "is_tripped")),
@@ -28,13 +34,15 @@ TALLY = np.dtype(
 
 
 class Effort:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, meters: MeterTally) -> None:
+        self._meters = meters
         self._step_s, self._any_saturated = study.step_s, 0
         self._tally = tally = np.zeros(len(study.inverters), TALLY)
         tally["shown_min"], tally["shown_max"] = -np.inf, np.inf
         for own, inverter in zip(tally, study.inverters, strict=True):
             plan = inverter.plan
             own["s_mva"], own["period"], own["offset"] = inverter.s_mva, plan.period, plan.offset
+            own["cycle"] = plan.period + inverter.delay
             own["is_1547"] = any(map(is_ieee1547, plan.schedule.values()))
 
     def add(self, solved: Solved, capabilities: np.ndarray) -> None:
@@ -42,12 +50,18 @@ class Effort:
         self._any_saturated += _count(self._tally, solved.edges, solved.inverters, has_mode)
 
     def by_inverter(self) -> dict[str, np.ndarray]:
-        hours, tally = self._step_s / HOUR_S, self._tally
+        hours, tally, meters = self._step_s / HOUR_S, self._tally, self._meters
+        by_agent = (tally[name] * hours for name in ("by_volt_watt", "by_trips", "by_var_priority"))
+        by_cause = dict(zip(CAUSES, (meters.cut_mwh, *by_agent), strict=True))
+        kept_back_mwh = meters.cut_mwh + meters.charged_mwh - meters.discharged_mwh
         return {
             "reactive_energy_mvarh": tally["q"] * hours,
             "low_sun_mvarh": tally["low_sun_q"] * hours,
-            "available_mwh": tally["available"] * hours,
-            "curtailed_mwh": tally["curtailed"] * hours,
+            "available_mwh": tally["available"] * hours + kept_back_mwh,
+            "curtailed_mwh": np.sum(list(by_cause.values()), axis=0),
+            **by_cause,
+            "battery_charged_mwh": meters.charged_mwh,
+            "battery_discharged_mwh": meters.discharged_mwh,
             "trips": tally["trips"].copy(),
             "time_saturated_s": tally["saturated"] * self._step_s,
             "clipped_setpoints": tally["clipped"].copy(),
@@ -66,7 +80,10 @@ def _answers_before(own: np.void, tick: int) -> int:
 
 @compiled
 def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows, has_mode: np.ndarray) -> int:
-    """Returns the ticks in which any inverter is saturated."""
+    """Returns the ticks in which any inverter is saturated.
+
+    Lost power is put down to the limit that binds.
+    """
     any_saturated = 0
     for row in range(len(edges) - 1):
         ticks, is_any = edges[row + 1] - edges[row], False
@@ -75,7 +92,6 @@ def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows, has_mode: np.ndarra
             low, high = rows.q_min_mvar[row, k], rows.q_max_mvar[row, k]
             own["q"] += abs(q) * ticks
             own["available"] += rows.p_available_mw[row, k] * ticks
-            own["curtailed"] += (rows.p_available_mw[row, k] - p) * ticks
             if own["is_1547"] and q:
                 own["low_sun_q"] += beyond_standard(own["s_mva"], p, q) * ticks
             is_at_end = (q > 0 and q >= high * _AT_LIMIT) or (q < 0 and q <= low * _AT_LIMIT)
@@ -85,6 +101,18 @@ def _count(tally: np.ndarray, edges: np.ndarray, rows: Rows, has_mode: np.ndarra
             is_tripped = rows.p_max_mw[row, k] == 0 and asked == 0
             own["trips"] += is_tripped and not own["is_tripped"]
             own["is_tripped"] = is_tripped
+            limit_mw, is_ramping = rows.p_max_mw[row, k], edges[row] < own["ramps_until"]
+            if is_tripped or (is_ramping and limit_mw > own["last_limit_mw"]):
+                own["ramps_until"], is_ramping = edges[row + 1] + own["cycle"], True
+            own["last_limit_mw"] = limit_mw
+            lost = (rows.p_available_mw[row, k] - p) * ticks
+            if lost != 0:
+                if q != 0 and p * p + q * q >= own["s_mva"] ** 2 * _AT_LIMIT:
+                    own["by_var_priority"] += lost
+                elif is_ramping:
+                    own["by_trips"] += lost
+                else:
+                    own["by_volt_watt"] += lost
             slack = _ROUNDING * own["s_mva"]
             if asked < own["shown_min"] - slack or asked > own["shown_max"] + slack:
                 own["clipped"] += _answers_before(own, edges[row + 1]) - _answers_before(

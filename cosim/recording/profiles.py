@@ -21,7 +21,7 @@ def profile_overview(study: Study) -> pd.DataFrame:
         ends = np.r_[edges, edges - 1].clip(stage.start, timeline.end_of(stage, study.steps) - 1)
         for ticks in (np.sort(ends), *timeline.turning_ticks(stage, study.steps)):
             factors = timeline.factors(ticks)
-            pv = timeline.offer(stage, timeline.offered(stage, factors)).p_mw.sum(axis=1)
+            pv = timeline.within_rating(stage, timeline.offered(stage, factors)).sum(axis=1)
             load = factors @ per_factor
             stretches, firsts = np.unique(ticks // length, return_index=True)
             for pick, kept in ((np.fmin, low), (np.fmax, high)):

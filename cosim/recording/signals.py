@@ -1,16 +1,20 @@
 """The traces that a run can record: each one's columns, and how it is taken from a sample."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from cosim.recording import meters
 from cosim.recording.devices import are_taps
 from cosim.recording.objective import ObjectiveTrace
 from cosim.study.prepare import Study
 from cosim.tick.block import Sample
 from grid.model.buses import Gauge
+
+_ONLY_IF_ANY = ("taps", "capacitors", "soc", "battery_mw", "export_mw")
 
 
 class Signal(NamedTuple):
@@ -20,12 +24,18 @@ class Signal(NamedTuple):
 
 def recorded_signals(study: Study) -> dict[str, Signal]:
     names, buses = study.timeline.names, study.feeder.buses
+    homes = study.timeline.homes
+    metered = [names[k] for k in homes.inverters]
+    batteries = list(compress(metered, homes.has_battery))
     signals = {
         "v_pu": Signal(names, lambda sample: sample.v_pu),
         "q_mvar": Signal(names, lambda sample: sample.inverters.q_mvar),
         "q_min_mvar": Signal(names, lambda sample: sample.inverters.q_min_mvar),
         "q_max_mvar": Signal(names, lambda sample: sample.inverters.q_max_mvar),
         "p_mw": Signal(names, lambda sample: sample.inverters.p_mw),
+        "soc": Signal(batteries, partial(meters.state_of_charge, homes)),
+        "battery_mw": Signal(batteries, partial(meters.battery_mw, homes)),
+        "export_mw": Signal(metered, partial(meters.export_mw, homes)),
         "v_uncontrolled_pu": Signal(names, lambda sample: sample.v_uncontrolled_pu),
         "bus_v_pu": _bus_means(study),
         "phase_v_pu": _gauges(study, buses.phases),
@@ -50,7 +60,7 @@ def recorded_signals(study: Study) -> dict[str, Signal]:
         on_request = {"loading_percent"} | (set() if has_objective else {"objective"})
         wanted = [name for name in signals if name not in on_request]
     stored = (stored_as.get(name, name) for name in wanted)
-    return {n: signals[n] for n in stored if signals[n].columns or n not in ("taps", "capacitors")}
+    return {n: signals[n] for n in stored if signals[n].columns or n not in _ONLY_IF_ANY}
 
 
 def _total(name: str) -> Signal:

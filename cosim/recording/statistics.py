@@ -15,6 +15,7 @@ from cosim.recording.effort import Effort
 from cosim.recording.envelope import Envelope
 from cosim.recording.episodes import episodes_summary
 from cosim.recording.loading import LoadingTally
+from cosim.recording.meters import MeterTally
 from cosim.recording.settling_time import Settling
 from cosim.recording.voltages import PHASES, VoltageTally
 from cosim.tick.block import Block
@@ -59,7 +60,8 @@ class Statistics:
         self._hunting = HuntingDetector(study, self._recent)
         self._cycling = Cycling(study, plant.controlled.operations)
         self._settling = Settling(self._last_event, study.steps, 2 * count)
-        self._effort, self._effort_bare = Effort(study), Effort(study)
+        self._meters = MeterTally(study, edges)
+        self._effort, self._effort_bare = Effort(study, self._meters), Effort(study, self._meters)
 
     def add(self, block: Block) -> None:
         solved, bare = block.controlled, block.uncontrolled
@@ -72,6 +74,7 @@ class Statistics:
         self.loading_bare.add(bare)
         self._devices.add(solved)
         self._devices_bare.add(bare)
+        self._meters.add(block)
         self._effort.add(solved, self._study.timeline.capabilities(block.stage))
         self._effort_bare.add(bare, self._study.timeline.bare_capabilities)
         self._v.add(edges, history.v_pu)
@@ -173,7 +176,11 @@ class Statistics:
         q, _, v = (
             self._tail_rows(1)[:, -1] if self.ticks else np.full((3, len(self._s_mva)), np.nan)
         )
-        return {"final_v_pu": v, "final_q_mvar": q} | self._effort.by_inverter()
+        return {
+            "final_v_pu": v,
+            "final_q_mvar": q,
+            "final_soc": self._meters.soc[-1],
+        } | self._effort.by_inverter()
 
     def overview(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The extremes in each stretch of time: per inverter, and over all buses."""
@@ -192,6 +199,7 @@ class Statistics:
             "q_max_low": self._q_max.low,
             "curtailed_low": self._curtailed.low,
             "curtailed_high": self._curtailed.high,
+            "soc": self._meters.soc,
         }
         own = {"time_s": np.repeat(time_s, count), "inverter": np.tile(np.arange(count), rows)}
         own |= {name: values[:rows].ravel() for name, values in signals.items()}

@@ -126,6 +126,11 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
                 "agent": spec.label,
                 "params": json.dumps(spec.params, default=lambda value: type(value).__name__),
                 "priority": "var" if inverter.capability_under(spec).var_priority else "watt",
+                "mode": mode.label if (mode := inverter.mode_at(tick)) else "",
+                "export_limit_mw": inverter.home.limit_mw
+                if inverter.home.limit_mw < np.inf
+                else np.nan,
+                "battery_mwh": inverter.home.battery.e_mwh if inverter.home.battery else 0.0,
                 "host": inverter.host,
                 "slope": law.curve.max_slope if has_curve else np.nan,
                 "gamma": gamma,

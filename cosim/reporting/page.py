@@ -8,6 +8,7 @@ from typing import Any
 from cosim.errors import ScenarioError
 from cosim.reporting import (
     analysis_text,
+    batteries,
     curtailment,
     curves,
     feeder,
@@ -97,6 +98,8 @@ def _single(result: Record) -> str:
         images["phases"] = voltages.by_phase(result)
     if images and own["curtailed_mwh"] > 0:
         images["curtailment"] = curtailment.by_customer(result)
+    if images and result.inverters.battery_mwh.any():
+        images["batteries"] = batteries.state_of_charge(result)
     if prediction and None not in (prediction["loop_gain"], prediction["loop_gain_at_equilibrium"]):
         images["margin"] = curves.margin(prediction)
     locality = text.locality_facts(summary)

@@ -5,6 +5,7 @@ from typing import Any
 
 from cosim.reporting.limits_text import limits_sentence, percent
 from cosim.reporting.words import Units, counted, duration, layout, span
+from cosim.results.causes import CAUSES
 from cosim.results.ending import has_totals
 from cosim.study.clock import Clock
 from grid.errors import listing
@@ -164,7 +165,7 @@ def locality_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     """Rows of (what, with control, without)."""
-    units = units_of(summary)
+    units, both = units_of(summary), (summary["with_control"], summary["without_control"])
 
     def column(own: dict[str, Any]) -> dict[str, str]:
         cells = {}
@@ -176,9 +177,15 @@ def comparison(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
             cells["Losses"] = units(own["losses_mwh"], "Wh")
             cells["Reactive energy"] = units(own["reactive_energy_mvarh"], "varh")
             cells["Time hunting"] = duration(own["time_hunting_s"])
-        if summary["with_control"]["curtailed_mwh"]:
+        if any(run["curtailed_mwh"] for run in both):
             share = own["curtailed_mwh"] / (own["available_mwh"] or math.inf)
             cells["Curtailed"] = f"{units(own['curtailed_mwh'], 'Wh')}, {100 * share:.3g} %"
+        for key, words in CAUSES.items():
+            if any(run[key] for run in both):
+                cells[f"Curtailed by {words}"] = units(own[key], "Wh")
+        if own["battery_charged_mwh"] or own["battery_discharged_mwh"]:
+            ways = (units(own[f"battery_{way}_mwh"], "Wh") for way in ("charged", "discharged"))
+            cells["Batteries in / out"] = " / ".join(ways)
         if summary["with_control"]["trips"]:
             cells["Trips"] = f"{own['trips']:,}"
         for kind in ("tap", "capacitor"):

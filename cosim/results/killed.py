@@ -10,7 +10,7 @@ from cosim.results.folder import last_time_s, locate, read_table
 from cosim.results.migration import NO_BRANCHES
 
 _LEAST_COLUMNS = {
-    "inverters": ["name", "s_mva", "curve_v_pu", "curve_q_mvar"],
+    "inverters": ["name", "s_mva", "battery_mwh", "export_limit_mw", "curve_v_pu", "curve_q_mvar"],
     "buses": ["bus", "numbered"],
     "branches": list(NO_BRANCHES),
 }

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.results.causes import CAUSES
+
 _NEW_TOTALS = {"curtailed_mwh": 0.0, "trips": 0, "available_mwh": None, "low_sun_mvarh": None}
 _NEW_PREDICTION: dict[str, Any] = {
     **dict.fromkeys(("trial", "response_time_min_s")),
@@ -18,6 +20,9 @@ _TOTALS_OF_3 = (
     *("max_loading_percent", "max_loading_at", "final_max_loading_percent", "time_overloaded_s"),
     *("max_reverse_mw", "customers_outside_limits", "mean_v_min_pu", "mean_v_max_pu"),
 )
+_BATTERIES_OF_3 = {"battery_charged_mwh": 0.0, "battery_discharged_mwh": 0.0}
+_INVERTERS_OF_3 = {"mode": "", "export_limit_mw": math.nan, "battery_mwh": 0.0, **_BATTERIES_OF_3}
+_INVERTERS_OF_3 |= dict.fromkeys(("final_soc", *CAUSES), math.nan)
 NO_BRANCHES = (
     "name",
     "max_loading_percent",
@@ -57,13 +62,16 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
             summary["prediction"] |= dict.fromkeys(_PREDICTED_BY_3) | {"tripped_in_trial": []}
         for run in (summary["with_control"], summary["without_control"]):
             run |= dict.fromkeys(_TOTALS_OF_3) | {"branches_overloaded": []}
+            run |= dict.fromkeys(CAUSES) | _BATTERIES_OF_3
     return summary
 
 
 def upgraded_table(name: str, table: pd.DataFrame) -> pd.DataFrame:
     if name == "inverters" and "curtailed_mwh" not in table:
         totals = {key: math.nan if value is None else value for key, value in _NEW_TOTALS.items()}
-        return table.assign(phases="abc", priority="watt", **totals)
+        table = table.assign(phases="abc", priority="watt", **totals)
+    if name == "inverters" and "mode" not in table:
+        return table.assign(**_INVERTERS_OF_3)
     if name == "overview" and "q_min_high" not in table:
         return table.assign(q_min_high=-table.q_max_low, curtailed_low=0.0, curtailed_high=0.0)
     return table

@@ -97,8 +97,26 @@ class Record:
         return self._trace("p_mw")
 
     @property
+    def soc(self) -> pd.DataFrame:
+        """Each battery's state of charge as the step begins, from 0 to 1."""
+        return self._trace_if("soc", self.inverters.battery_mwh.any())
+
+    @property
+    def battery_mw(self) -> pd.DataFrame:
+        """Positive while it discharges. It is part of its inverter's `p_mw`."""
+        return self._trace_if("battery_mw", self.inverters.battery_mwh.any())
+
+    @property
+    def export_mw(self) -> pd.DataFrame:
+        """At the meter of each inverter with an export limit or a battery: p less the load."""
+        own = self.inverters
+        return self._trace_if(
+            "export_mw", own.battery_mwh.any() or own.export_limit_mw.notna().any()
+        )
+
+    @property
     def v_uncontrolled_pu(self) -> pd.DataFrame:
-        """Each inverter's voltage at the same tick with every q at 0."""
+        """Each inverter's voltage at the same tick, with each q at 0 or as the network gives it."""
         return self._trace("v_uncontrolled_pu")
 
     @property
@@ -135,7 +153,11 @@ class Record:
         return self._positions("capacitors", "capacitor")
 
     def _positions(self, name: str, kind: str) -> pd.DataFrame:
-        if self.summary["with_control"][f"{kind}_operations_by_device"]:
+        return self._trace_if(name, self.summary["with_control"][f"{kind}_operations_by_device"])
+
+    def _trace_if(self, name: str, is_any: object) -> pd.DataFrame:
+        """Without columns, where the run had nothing of its kind."""
+        if is_any or name in self.summary["traces"]:
             return self._trace(name)
         if traces := self.summary["traces"]:
             return self._trace(traces[0]).iloc[:, :0]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import PlainValidator
+from pydantic import Field, PlainValidator
 
-from cosim.scenario.values import folded
+from cosim.scenario.values import Number, Positive, Section, folded
 from grid.model.modes import MOST_POINTS
 
 MODE_KEYS = ("power_factor", "watt_var")
@@ -58,6 +58,34 @@ def _watt_var(value: Any) -> bool | Pairs:
     return _curve(value, lambda q: _is_number(q) and abs(q) <= 1, wanted)
 
 
+class Battery(Section):
+    p_mw: Positive | None = None
+    e_mwh: Positive | None = None
+    efficiency: Annotated[Number, Field(gt=0, le=1)] | None = None
+    start_soc: Annotated[Number, Field(ge=0, le=1)] | None = None
+
+
+def battery_over(base: Any, own: Any) -> Any:
+    """One table's battery over a more general one's. Each may be None, or false for none."""
+    if not (base and own):
+        return base if own is None else own
+    return base.model_copy(update={key: value for key, value in own if value is not None})
+
+
+def _battery(value: Any) -> Battery | bool:
+    if value is not False and not isinstance(value, dict | Battery):
+        raise ValueError("should be a table, as { p_mw = 0.005, e_mwh = 0.01 }, or false")
+    return value is not False and Battery.model_validate(value)
+
+
+def _export_limit(value: Any) -> float | bool:
+    if (value := _plain(value)) is not False and not (_is_number(value) and value >= 0):
+        raise ValueError("should be 0 or more MW, or false for no limit")
+    return value is not False and float(value)
+
+
+BatteryOrNone = Annotated[Battery | Any, PlainValidator(_battery)]
+ExportLimit = Annotated[Any, PlainValidator(_export_limit)]
 PowerFactorMode = Annotated[Any, PlainValidator(_power_factor)]
 WattVarMode = Annotated[Any, PlainValidator(_watt_var)]
 

@@ -20,6 +20,8 @@ from cosim.errors import ScenarioError
 from cosim.scenario.design_keys import Ranges
 from cosim.scenario.device_keys import Capacitor, Regulator
 from cosim.scenario.mode_keys import (
+    BatteryOrNone,
+    ExportLimit,
     PowerFactorMode,
     WattVarMode,
     is_for_volt_var,
@@ -86,6 +88,9 @@ Trace = Literal[
     "q_min_mvar",
     "q_max_mvar",
     "p_mw",
+    "soc",
+    "battery_mw",
+    "export_mw",
     "bus_v_pu",
     "phase_v_pu",
     "service_v_pu",
@@ -134,6 +139,8 @@ class PerInverter(Section):
     noise_pu: Annotated[NotNegative, Field(le=0.1)] | None = None
     power_factor: PowerFactorMode | None = None
     watt_var: WattVarMode | None = None
+    export_limit_mw: ExportLimit | None = None
+    battery: BatteryOrNone | None = None
 
     @field_validator("watt_var", "control", check_fields=False)
     @classmethod
@@ -180,6 +187,7 @@ class Inverter(PerInverter):
     name: Name | None = None
     bus: Annotated[Label, BeforeValidator(_with_nodes)] | None = None
     phases: Annotated[Label, AfterValidator(_phases)] | None = None
+    customer: Name | None = None
     s_mva: Positive | None = None
     p_mw: NotNegative | None = None
     control: dict[str, Any] | None = None

@@ -90,7 +90,7 @@ def _message(
 
 def _in_mega(key: object, value: Any, owner: type[BaseModel]) -> str | None:
     """The nearest key alone would turn 110 kW into 110 MW."""
-    ours = re.sub(r"_k(w|va|var)$", r"_m\1", str(key))
+    ours = re.sub(r"_k(w|wh|va|var)$", r"_m\1", str(key))
     if ours in owner.model_fields and type(value) in (int, float):
         return f"Write it as {ours} = {value / 1000:g}."
     return None

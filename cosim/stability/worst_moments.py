@@ -87,7 +87,7 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
         level, able, ever = [], [], np.zeros(count, bool)
         for part in parts:
             factors = timeline.factors(part)
-            p, _, q_min, q_max = timeline.without_control(stage, factors)
+            p, _, q_min, q_max = timeline.without_control(stage, factors, part)
             level.append(1 + factors @ by_factor + p @ by_inverter)
             able.append((q_max > q_min) @ shares)
             ever |= (q_max > q_min).any(axis=0)
@@ -97,7 +97,7 @@ def critical_ticks(study: Study, stage: Stage, weights: np.ndarray) -> tuple[lis
 
     chosen, ever = screen(np.ones(count, bool))
     for _ in range(EXTRA_TICKS):
-        idle = timeline.without_control(stage, timeline.factors(np.array(chosen)))
+        idle = timeline.without_control(stage, timeline.factors(np.array(chosen)), np.array(chosen))
         seen = (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
         if not (left_out := ever & ~seen).any():
             break

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
 from cosim.scenario import model
-from cosim.scenario.mode_keys import MODE_KEYS, asks_for_volt_var
+from cosim.scenario.mode_keys import MODE_KEYS, asks_for_volt_var, battery_over
 from cosim.study import agent_keys
 from cosim.study.findings import Findings
 from cosim.study.fleet_file import read_fleet_file
@@ -163,18 +163,27 @@ def _add_named(
     generators = {generator.name: generator for generator in feeder.generators}
     seen = set()
     for number, (place, keys) in enumerate(named):
-        name = keys.name or f"pv{keys.bus}"
+        name = keys.name or (
+            f"pv_{keys.customer}" if keys.bus is None and keys.customer else f"pv{keys.bus}"
+        )
         name = (
             feeder.spelling(name) if feeder.spelling(name) in entries.keys() | generators else name
         )
         old = entries.get(name) or Entry(place, generator=generators.get(name))
         entry = Entry(place, _overridden(old.keys, keys), old.generator, old.customer)
+        if keys.customer:
+            with findings.under(entry.key("customer")):
+                entry.customer = feeder.find_customer(keys.customer)
+            if not entry.customer:
+                continue
+        elif keys.bus is not None and old.customer and not old.keys.customer:
+            entry = replace(entry, customer=None)  # a roof that moves leaves its customer
         exists = name in entries or name in generators
         if name in seen or (exists and not keys.name):
             findings.problems.append(
                 f'{entry.key("name")}: "{name}" is taken. Give it a name of its own.'
             )
-        elif not exists and (keys.bus is None or keys.s_mva is None):
+        elif not exists and ((keys.bus is None and not keys.customer) or keys.s_mva is None):
             others = dict.fromkeys([*generators, *entries])
             hint = f" To change an existing one: {suggestion(name, others)}" if others else ""
             if not findings.was_invalid("inverter", number):
@@ -196,6 +205,7 @@ def _overridden(old: model.Inverter, new: model.Inverter) -> model.Inverter:
     given = {key: value for key, value in new if value is not None}
     if new.power_factor or new.watt_var or new.grid_code or asks_for_volt_var(new.control):
         given = dict.fromkeys(MODE_KEYS) | given
+    given["battery"] = battery_over(old.battery, new.battery)
     if old.control and new.control:
         given["control"] = agent_keys.merge(old.control, new.control)
     return old.model_copy(update={"phases": None} | given if new.bus is not None else given)

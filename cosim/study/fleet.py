@@ -13,6 +13,7 @@ from cosim.scenario import model
 from cosim.study import agent_keys, modes, settings
 from cosim.study.entries import ASSUMED_OVERSIZE, Entry, gather_entries
 from cosim.study.findings import Findings
+from cosim.study.homes import Home, HomeFinder
 from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid.errors import listing
 from grid.model.capability import Capability
@@ -48,6 +49,7 @@ class Inverter:
     control: dict[str, Any]
     own_control: OwnControl | None
     """The network's, if ``control`` rests on it."""
+    home: Home
 
     @property
     def name(self) -> str:
@@ -81,6 +83,7 @@ def build_fleet(
     scenario: model.Scenario, feeder: Feeder, specs: Specs, findings: Findings
 ) -> list[Inverter]:
     inverters, unrated, idle, misfits = [], list[str](), list[str](), list[str]()
+    homes = HomeFinder(scenario.fleet, feeder)
     for name, entry in gather_entries(scenario, feeder, findings).items():
         generator, s_mva, p_mw = entry.generator, entry.keys.s_mva, entry.keys.p_mw
         if generator:
@@ -96,8 +99,9 @@ def build_fleet(
         connection = bus, like(feeder, terminals) if rated_by == "bus" else terminals
         if s_mva:
             size = float(s_mva), float(p_mw or 0.0)
+            home = homes.home(name, entry, connection, s_mva)
             inverters.append(
-                inverter_of(name, entry, connection, size, scenario, feeder, specs, findings)
+                inverter_of(name, entry, connection, size, scenario, feeder, specs, findings, home)
             )
             misfits += [] if rated_by else filter(None, [_misfit(inverters[-1], feeder)])
     if misfits:
@@ -106,6 +110,7 @@ def build_fleet(
             f"in OpenDSS: {listing(misfits, 3)}. Correct their kV, or set fleet.rated_voltage = "
             '"bus". If the ratings are true, "network" ends this warning.'
         )
+    homes.report(findings)
     if idle and (not inverters or scenario.profiles.pv):
         (findings.warnings if inverters else findings.problems).append(
             f"fleet.adopt: with neither a rating nor any power, {listing(idle)} cannot be "
@@ -181,6 +186,7 @@ def inverter_of(
     feeder: Feeder,
     specs: Specs,
     findings: Findings,
+    home: Home,
 ) -> Inverter:
     def setting(option: str) -> Any:
         own = getattr(entry.keys, option)
@@ -199,8 +205,10 @@ def inverter_of(
     saved = (own.mode if own else None) or (entry.generator.mode if entry.generator else None)
     if (asked or (saved and "agent" not in control)) and not host.startswith("tcp://"):
         control = modes.without_volt_var(control)
-    if entry.generator and not control and any(g.control for g in feeder.generators):
-        control = {"agent": "none"}  # the script controls others, and leaves this one be
+    if not control and (
+        home.acts or (entry.generator and any(g.control for g in feeder.generators))
+    ):
+        control = {"agent": "none"}  # it has other work, or the script controls others only
     spec = specs(
         control, own.origin if own else entry.key("control") if entry.keys.control else "control"
     )
@@ -231,6 +239,7 @@ def inverter_of(
         timeout_s=setting("timeout_s") or DEFAULT_TIMEOUT_S,
         control=control,
         own_control=own,
+        home=home,
     )
 
 

@@ -24,7 +24,18 @@ from grid.sheets.titled import Titled, bus_label
 _POWER = {"p_mw": 1.0, "p_kw": 1e-3, "p_w": 1e-6}
 _RATING = {"s_mva": 1.0, "s_kva": 1e-3, "s_va": 1e-6}
 _CAPACITY = {"capacity_mw": 1.0, "capacity_kw": 1e-3}
+_SCALED = {
+    "export_limit_mw": {"export_limit_mw": 1.0, "export_limit_kw": 1e-3},
+    "battery_p_mw": {"battery_p_mw": 1.0, "battery_p_kw": 1e-3},
+    "battery_e_mwh": {"battery_e_mwh": 1.0, "battery_e_kwh": 1e-3},
+    "battery_efficiency": {"battery_efficiency": 1.0, "battery_efficiency_percent": 1e-2},
+    "battery_start_soc": {"battery_start_soc": 1.0, "battery_start_soc_percent": 1e-2},
+}
+"""Keys, each with its columns and their factors."""
+_BARE = {"power", "rating", "p", "s", "capacity", "size", "export_limit", "battery_p", "battery_e"}
 _ALIASES = {
+    **{f"battery_{unit}": f"battery_p_{unit}" for unit in ("mw", "kw")},
+    **{f"battery_{unit}": f"battery_e_{unit}" for unit in ("mwh", "kwh")},
     **dict.fromkeys(("node", "bus1", "bus_no", "bus_name"), "bus"),
     **dict.fromkeys(("inverter", "id"), "name"),
     **dict.fromkeys(("kwp", "p_kwp", "pmpp", "pmpp_kw"), "p_kw"),
@@ -49,12 +60,14 @@ def read_fleet_file(
     sheet = open_sheet(path, "fleet", fleet.sheet, fleet.decimal)
     control_keys = _control_keys(scenario)
     aliases = _ALIASES | {f"control_{key}": key for key in control_keys}
-    own_keys = list(model.PerInverter.model_fields)
+    own_keys = [key for key in model.PerInverter.model_fields if key not in _SCALED]
     known = (
         "name",
         "bus",
         "phases",
+        "customer",
         "in_service",
+        *(title for titles in _SCALED.values() for title in titles),
         *_POWER,
         *_RATING,
         *_CAPACITY,
@@ -73,18 +86,22 @@ def read_fleet_file(
     _check_titles(table, known, findings)
     power = table.numbers(_POWER | _CAPACITY).tolist()
     rating = table.numbers(_RATING | _CAPACITY).tolist()
+    scaled = {key: table.numbers(titles).tolist() for key, titles in _SCALED.items()}
     cells = {key: table.texts(key) for key in known if key in table}
     rows, unnamed, mark = [], Counter[str](), table.sheet.mark
     for k in table.in_service().nonzero()[0].tolist():
         place = f"fleet.file: {table.sheet.place(k)}"
         own = {key: texts[k] for key, texts in cells.items() if texts[k]}
-        keys: dict[str, Any] = {key: own[key] for key in ("name", "phases") if key in own}
+        keys: dict[str, Any] = {
+            key: own[key] for key in ("name", "phases", "customer") if key in own
+        }
         keys |= {key: _value(own[key], mark) for key in own_keys if key in own}
         keys |= {
             key: value
             for key, value in (("p_mw", power[k]), ("s_mva", rating[k]))
             if not math.isnan(value)
         }
+        keys |= _home_keys({key: row[k] for key, row in scaled.items() if not math.isnan(row[k])})
         if control := {
             control_keys[key]: _value(own[key], mark) for key in control_keys if key in own
         }:
@@ -100,6 +117,14 @@ def read_fleet_file(
         except ValidationError as error:
             findings.problems += [_problem(place, detail) for detail in error.errors()]
     return rows
+
+
+def _home_keys(values: dict[str, float]) -> dict[str, Any]:
+    """Registers write a battery of size 0 for a house without one."""
+    keys: dict[str, Any] = {key: x for key, x in values.items() if not key.startswith("battery_")}
+    if battery := {key.removeprefix("battery_"): x for key, x in values.items() if key not in keys}:
+        keys["battery"] = battery.get("e_mwh") != 0 and battery
+    return keys
 
 
 def _problem(place: str, detail: Mapping[str, Any]) -> str:
@@ -120,10 +145,10 @@ def _control_keys(scenario: model.Scenario) -> dict[str, str]:
 
 def _check_titles(table: Titled, known: tuple[str, ...], findings: Findings) -> None:
     """A column that is nearly one of ours is likely meant, and a power needs its unit."""
-    if bare := sorted({"power", "rating", "p", "s", "capacity", "size"} & set(table.others)):
+    if bare := sorted(_BARE & set(table.others)):
         raise InputError(
             f"{table.sheet.name}: the column {listing(bare)} has no unit. Title the power p_kw or "
-            "p_mw, and the rating s_kva or s_mva."
+            "p_mw, and the rating s_kva or s_mva; likewise export_limit_kw and battery_kwh."
         )
     for title in table.others:
         if (hint := suggestion(title, known)).startswith("Did") and len(title) > 4:

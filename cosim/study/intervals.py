@@ -7,6 +7,7 @@ import numpy as np
 from cosim.study.events import Stage
 from cosim.study.timeline import Timeline
 from grid.model.capability import Offer
+from grid.model.homes import Metered
 from grid.profiles.series import Profile
 from grid.units import ROUNDING_S
 
@@ -19,23 +20,47 @@ class Intervals(NamedTuple):
     """By terminal, without control."""
     offer: Offer
     noise_pu: np.ndarray
+    metered: Metered
 
     def held(self, k: int, start: int, stop: int) -> "Intervals":
         """One of them alone and without noise, over other ticks."""
         own = slice(k, k + 1)
         offer = Offer(*(values[own] for values in self.offer))
-        return Intervals(np.array([start, stop]), self.s_mva[own], offer, 0 * self.noise_pu[own])
+        metered = Metered(*(values[own] for values in self.metered))
+        return Intervals(
+            np.array([start, stop]), self.s_mva[own], offer, 0 * self.noise_pu[own], metered
+        )
+
+    def stored_mwh(self, ticks: np.ndarray) -> np.ndarray:
+        """The batteries' charge as each tick begins, up to the one after the last."""
+        rows = np.searchsorted(self.edges[:-1], ticks, "right") - 1
+        since = (ticks - self.edges[rows])[:, None]
+        return np.asarray(self.metered.stored_mwh[rows] + since * self.metered.gain_mwh[rows])
 
 
 def intervals_at(
-    timeline: Timeline, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
+    timeline: Timeline,
+    stage: Stage,
+    edges: np.ndarray,
+    p_mw: dict[int, float] | None = None,
+    stored_mwh: np.ndarray | None = None,
 ) -> Intervals:
-    s_mva, offer = timeline.conditions(stage, edges[:-1], p_mw)
-    return Intervals(edges, np.ascontiguousarray(s_mva), offer, np.zeros(offer.p_mw.shape))
+    """``p_mw`` and ``stored_mwh`` are as in `Timeline.offer`."""
+    factors = timeline.factors(edges[:-1])
+    offer, metered = timeline.offer(stage, factors, edges[:-1], p_mw, stored_mwh)
+    s_mva = np.ascontiguousarray(timeline.bare_powers(stage, factors, offer))
+    return Intervals(edges, s_mva, offer, np.zeros(offer.p_mw.shape), metered)
 
 
 def interval_edges(timeline: Timeline, start: int, stop: int, most: int) -> np.ndarray:
     """Of up to ``most`` intervals from ``start`` on. They may end before ``stop``."""
+    edges = profile_edges(timeline, start, stop, most)
+    turns = timeline.battery_turns(start, int(edges[-1]))
+    return np.union1d(edges, turns)[: most + 1] if len(turns) else edges
+
+
+def profile_edges(timeline: Timeline, start: int, stop: int, most: int) -> np.ndarray:
+    """Likewise, but for the batteries that become full or empty."""
     changes = [np.array([start, stop])]
     for profile, offset_s in timeline.sources:
         changes.append(_changes(profile, offset_s, timeline.step_s, start, stop, most))

@@ -54,7 +54,9 @@ def resized(study: Study, inverter: Inverter, p_mw: float, s_mva: float, specs: 
     entry, findings = Entry("hosting", model.Inverter()), Findings()
     connection, size = (inverter.bus, list(inverter.terminals)), (s_mva, p_mw)
     scenario, feeder = study.scenario, study.feeder
-    new = inverter_of(inverter.name, entry, connection, size, scenario, feeder, specs, findings)
+    new = inverter_of(
+        inverter.name, entry, connection, size, scenario, feeder, specs, findings, inverter.home
+    )
     for event in sorted(scenario.event, key=lambda event: event.at_s or 0.0):
         if event.control is not None and event.inverter is None:
             new.control = agent_keys.merge(new.control, event.control)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from cosim.errors import ScenarioError
 from cosim.scenario.loading import Draft, ScenarioLike, read_draft, validate
 from cosim.scenario.model import Scenario
+from cosim.study.charge import ChargeHistory
 from cosim.study.clock import Clock
 from cosim.study.controls import with_controls
 from cosim.study.events import Stage, build_stages
@@ -161,6 +162,7 @@ def _assemble(
         findings.notes.append("On a mesh, the linear model uses the series impedances' inverse.")
     timeline = Timeline(feeder, inverters, stages, scenario.run.step_s)
     profiles.lay_on(timeline, window, findings)
+    timeline.follow_charge = partial(ChargeHistory, steps=window.steps)
     varying = survey(timeline, inverters, window.steps, findings)
     return Study(
         name or feeder.name,

@@ -38,12 +38,12 @@ def survey(timeline: Timeline, inverters: list[Inverter], steps: int, findings: 
     for stage in timeline.stages:
         for part in timeline.turning_ticks(stage, steps):
             factors = timeline.factors(part)
-            varying |= bool((factors != first).any())
+            varying |= bool((factors != first).any() or len(timeline.battery_turns(0, steps)))
             offered = timeline.offered(stage, factors)
             peak = max(peak, float((offered / timeline.s_mva).max()))
             total_mw = max(total_mw, float(offered.sum(axis=1).max()))
             overloaded |= (np.abs(offered) > timeline.s_mva * (1 + 1e-9)).any(axis=0)
-            idle = timeline.without_control(stage, factors)
+            idle = timeline.without_control(stage, factors, part)
             headroom |= timeline.capabilities(stage)["mode_points"] > 0
             headroom |= (idle.q_max_mvar > idle.q_min_mvar).any(axis=0)
     names = np.array(timeline.names, object)

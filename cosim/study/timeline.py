@@ -3,8 +3,10 @@
 import copy
 import math
 from bisect import bisect_right
+from collections.abc import Callable
+from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,15 +14,18 @@ from scipy import sparse
 from cosim.study.events import Stage
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
+from cosim.study.homes import Homes
 from cosim.study.source_stages import with_source_shape
 from grid.errors import listing
 from grid.flow.layout import supplied_inverters
 from grid.model.capability import Delivery, Offer, capability_table, delivery
 from grid.model.elements import Cap, Element, Generator, OwnProfile
 from grid.model.feeder import Feeder
+from grid.model.homes import Metered, Supply, metered
 from grid.model.terminals import Terminals
 from grid.profiles.choice import ALL
 from grid.profiles.series import Profile
+from grid.units import HOUR_S
 
 STEADY = 0
 """The column of the factors that is all ones."""
@@ -40,6 +45,16 @@ class Sun(NamedTuple):
     column: np.ndarray
     mw: np.ndarray
     most_mw: np.ndarray
+
+
+class Charge(Protocol):
+    """The batteries', over the run."""
+
+    turns: np.ndarray
+    """The rising ticks at which one becomes full or empty, and those just before."""
+
+    def at(self, ticks: np.ndarray) -> np.ndarray:
+        """In MWh as each tick begins, with a column for each of the `Homes`."""
 
 
 def _cap(inverter: Inverter) -> Cap:
@@ -76,6 +91,8 @@ class Timeline:
         self._q_varies = np.array([element.q_varies for element in self._elements], bool)
         self._most_mw, self._pv_mw = np.array([_cap(inverter) for inverter in inverters]).T.copy()
         self._pv_column = np.full(len(inverters), STEADY)
+        self.follow_charge: Callable[[Timeline], Charge] | None = None
+        """It is given once the profiles are laid on, and the run's length is known."""
         self._width = 1
         self._cached: tuple[np.ndarray, Any] | None = None
         self._supplied: dict[int, np.ndarray] = {}
@@ -94,10 +111,20 @@ class Timeline:
     def sun(self) -> Sun:
         return Sun(self._pv_column, self._pv_mw, self._most_mw)
 
+    @cached_property
+    def homes(self) -> Homes:
+        return Homes([inverter.home for inverter in self._inverters], self._loads, self.terminals)
+
+    @cached_property
+    def charge(self) -> Charge | None:
+        assert self.follow_charge
+        return self.follow_charge(self) if self.homes.has_battery.any() else None
+
     def with_stages(self, stages: list[Stage]) -> "Timeline":
         """They begin at the same ticks, and have the same switches."""
         other = copy.copy(self)
         other.stages = stages
+        vars(other).pop("charge", None)
         return other
 
     def with_fleet(
@@ -106,6 +133,7 @@ class Timeline:
         """The same loads and profiles, for inverters that are added or left out."""
         other = self.with_stages(stages)
         other._take_fleet(inverters)
+        vars(other).pop("homes", None)
         other._pv_column, other._pv_mw, other._most_mw = sun
         if terminals is not self.terminals:
             other.terminals, other._cached, other._supplied = terminals, None, {}
@@ -237,6 +265,7 @@ class Timeline:
         """
         start, stop = stage.start, self.end_of(stage, steps)
         marked = [np.array([start, stop - 1] if self.sources else [start])]
+        marked.append(self.battery_turns(start, stop))
         for profile, offset_s in self.sources:
             span_s = offset_s + start * self.step_s, offset_s + stop * self.step_s
             ticks = (profile.samples_between(*span_s) - offset_s) / self.step_s
@@ -254,11 +283,52 @@ class Timeline:
         offered = factors[:, self._pv_column] * (self._pv_mw * stage.pv_scale)
         return np.minimum(offered, self._most_mw * np.maximum(stage.pv_scale, 1), out=offered)
 
-    def offer(self, stage: Stage, offered: np.ndarray) -> Offer:
-        """Cut to the rating. An inverter that is out of service or without supply gets nothing."""
-        on = stage.in_service & self.supplied(stage)
+    def within_rating(self, stage: Stage, offered: np.ndarray) -> np.ndarray:
+        """An inverter that is out of service or without supply gets nothing."""
         most_mw = self.s_mva * self.capabilities(stage)["p_rating"]
-        p = np.ascontiguousarray(np.clip(offered, -self.s_mva, most_mw) * on)
+        on = stage.in_service & self.supplied(stage)
+        return np.ascontiguousarray(np.clip(offered, -self.s_mva, most_mw) * on)
+
+    def supply(self, stage: Stage, factors: np.ndarray, offered: np.ndarray) -> Supply:
+        """At the customers' meters. A load counts with its power at its rated voltage."""
+        own, of_terminals = self.homes.inverters, self.homes.of_terminals
+        by_factor = self.demand(stage).real[:, : of_terminals.shape[0]] @ of_terminals
+        return Supply(
+            np.ascontiguousarray(self.within_rating(stage, offered)[:, own]),
+            np.ascontiguousarray((by_factor.T @ factors.T).T * self.supplied(stage)[own]),
+            self.within_rating(stage, self.s_mva)[own],
+        )
+
+    def battery_turns(self, start: int, stop: int) -> np.ndarray:
+        """The ticks between two at which a battery's power changes, since it is full or empty."""
+        turns = self.charge.turns if self.charge else np.zeros(0, int)
+        return turns[slice(*np.searchsorted(turns, [start + 1, stop]))]
+
+    def offer(
+        self,
+        stage: Stage,
+        factors: np.ndarray,
+        ticks: np.ndarray,
+        p_mw: dict[int, float] | None = None,
+        stored_mwh: np.ndarray | None = None,
+    ) -> tuple[Offer, Metered]:
+        """What the ratings, the batteries and the export limits leave of the sun.
+
+        ``p_mw`` overrides that of some inverters, by their position, and ``stored_mwh`` the charge.
+        """
+        offered, on = self.offered(stage, factors), stage.in_service & self.supplied(stage)
+        for k, value in (p_mw or {}).items():
+            offered[:, k] = value
+        p, panels = self.within_rating(stage, offered), np.ascontiguousarray(offered * on)
+        found = Metered.blank(len(p), 0)
+        if homes := self.homes:
+            if stored_mwh is None:
+                stored_mwh = self.charge.at(ticks) if self.charge else homes.start_mwh
+            supply = self.supply(stage, factors, offered)
+            found = metered(homes.table, supply, stored_mwh, self.step_s / HOUR_S)
+            own, change = homes.inverters, found.battery_mw - found.cut_mw
+            p[:, own] += change
+            panels[:, own] = np.where(change, p[:, own], panels[:, own])
         floor, ceiling = (
             np.tile(np.where(on, q, 0.0), (len(p), 1)) for q in (self._floor, self._ceiling)
         )
@@ -267,7 +337,7 @@ class Timeline:
                 least, most = inverter.q_limits.by_power(p[:, k])
                 floor[:, k] = np.clip(least, floor[:, k], 0)
                 ceiling[:, k] = np.clip(most, 0, ceiling[:, k])
-        return Offer(p, floor, ceiling, np.ascontiguousarray(offered * on))
+        return Offer(p, floor, ceiling, panels), found
 
     def last_change(self, tick: int) -> int:
         """The tick from which the agents' settings hold."""
@@ -280,9 +350,9 @@ class Timeline:
             self._capabilities[tick] = capability_table(each)
         return self._capabilities[tick]
 
-    def without_control(self, stage: Stage, factors: np.ndarray) -> Delivery:
-        """p and Ω for rows of factors, while no agent acts."""
-        return delivery(self.capabilities(stage), self.offer(stage, self.offered(stage, factors)))
+    def without_control(self, stage: Stage, factors: np.ndarray, ticks: np.ndarray) -> Delivery:
+        """p and Ω for the ticks' rows of factors, while no agent acts."""
+        return delivery(self.capabilities(stage), self.offer(stage, factors, ticks)[0])
 
     def supplied(self, stage: Stage) -> np.ndarray:
         """By inverter."""
@@ -303,18 +373,15 @@ class Timeline:
             self._cached = stage.load_scale, demand
         return self._cached[1]
 
-    def conditions(
-        self, stage: Stage, ticks: np.ndarray, p_mw: dict[int, float] | None = None
-    ) -> Conditions:
-        """``p_mw`` overrides the active power of some inverters, by their position."""
-        factors = self.factors(ticks)
-        offered = self.offered(stage, factors)
-        for k, value in (p_mw or {}).items():
-            offered[:, k] = value
-        offer = self.offer(stage, offered)
+    def bare_powers(self, stage: Stage, factors: np.ndarray, offer: Offer) -> np.ndarray:
+        """By terminal, without control."""
         bare_mva = offer.p_mw
         if self.bare_capabilities["mode_points"].any():
             bare = delivery(self.bare_capabilities, offer)
             bare_mva = bare.p_mw + 1j * bare.q_mvar
-        s = self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, bare_mva)
-        return Conditions(s, offer)
+        return self.terminals.with_inverters((self.demand(stage).T @ factors.T).T, bare_mva)
+
+    def conditions(self, stage: Stage, ticks: np.ndarray) -> Conditions:
+        factors = self.factors(ticks)
+        offer, _ = self.offer(stage, factors, ticks)
+        return Conditions(self.bare_powers(stage, factors, offer), offer)

@@ -86,11 +86,12 @@ class Sample:
     """Some ticks of a block, with a row for each."""
 
     def __init__(self, block: Block, ticks: range) -> None:
-        self._block, self._ticks, self.stage, self.start = block, ticks, block.stage, ticks.start
+        self._block, self.ticks, self.stage, self.start = block, ticks, block.stage, ticks.start
+        self.intervals = block.intervals
         self._rows = block.controlled.rows_at(ticks)
 
     def __len__(self) -> int:
-        return len(self._ticks)
+        return len(self.ticks)
 
     @cached_property
     def inverters(self) -> Rows:
@@ -111,9 +112,9 @@ class Sample:
     @property
     def v_uncontrolled_pu(self) -> np.ndarray:
         bare = self._block.uncontrolled
-        return np.asarray(bare.readings.inverter_v[bare.rows_at(self._ticks)])
+        return np.asarray(bare.readings.inverter_v[bare.rows_at(self.ticks)])
 
     @property
     def s_uncontrolled(self) -> np.ndarray:
         intervals = self._block.intervals
-        return np.asarray(intervals.s_mva[rows_at(intervals.edges, self._ticks)])
+        return np.asarray(intervals.s_mva[rows_at(intervals.edges, self.ticks)])

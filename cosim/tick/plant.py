@@ -67,6 +67,8 @@ class Plant:
         if study.scenario.run.engine == "mosaik" or study.scenario.run.rt_factor:
             self._rows = min(self._rows, SLOW_ROWS)
         self._stop = self._intervals_stop = 0
+        self._stored_mwh = study.timeline.homes.start_mwh
+        """The batteries' charge under conditions from outside the scenario."""
         self._is_open = False
         self._noise = [
             (k, inverter.noise_pu, np.random.default_rng(inverter.noise_seed))
@@ -103,7 +105,8 @@ class Plant:
         self._hand_over()
         study, timeline, tick = self.study, self.study.timeline, self.tick
         if stage is not None:
-            self._take_intervals(stage, np.array([tick, tick + 1]), p_mw)
+            self._take_intervals(stage, np.array([tick, tick + 1]), p_mw, self._stored_mwh)
+            self._stored_mwh = self._intervals.stored_mwh(np.array([tick + 1]))
         elif tick == self._intervals_stop:
             stage = timeline.stage_at(tick)
             stop = timeline.end_of(stage, study.steps)
@@ -119,10 +122,14 @@ class Plant:
         self._is_open = True
 
     def _take_intervals(
-        self, stage: Stage, edges: np.ndarray, p_mw: dict[int, float] | None = None
+        self,
+        stage: Stage,
+        edges: np.ndarray,
+        p_mw: dict[int, float] | None = None,
+        stored_mwh: np.ndarray | None = None,
     ) -> None:
         self._stage, self._intervals_stop = stage, int(edges[-1])
-        self._intervals = intervals_at(self.study.timeline, stage, edges, p_mw)
+        self._intervals = intervals_at(self.study.timeline, stage, edges, p_mw, stored_mwh)
         for k, sigma, generator in self._noise:
             self._intervals.noise_pu[:, k] = sigma * generator.standard_normal(len(edges) - 1)
 

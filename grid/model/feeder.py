@@ -101,6 +101,17 @@ class Feeder:
             hint = suggestion(bus, [*filter(None, names), *self.labels])
         raise InputError(f'{self.name} has no single bus "{bus}". {hint}')
 
+    @cached_property
+    def _customer_of(self) -> dict[str, Customer]:
+        return {load.name: customer for customer in self.customers for load in customer.loads}
+
+    def find_customer(self, name: str) -> Customer:
+        """By the name of any of its loads."""
+        if customer := self._customer_of.get(self.spelling(name)):
+            return customer
+        hint = suggestion(name, self._customer_of)
+        raise InputError(f'{self.name} has no load "{name}" in service. {hint}')
+
     def find_device(self, kind: Kind, wanted: Label | tuple[Label, Label]) -> Device:
         """By its number, by its name, or by the two buses that it joins."""
         every = [device for device in self.devices if device.kind == kind]

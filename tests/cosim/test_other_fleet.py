@@ -17,9 +17,11 @@ def laws_of(study):
     return [law_of(inverter, TICK) for inverter in study.inverters]
 
 
-def test_some_of_the_roofs_are_a_smaller_share():
-    every = prepare("village", {"fleet.rooftops.share": 1})
-    fewer = prepare("village", {"fleet.rooftops.share": 0.4})
+@pytest.mark.parametrize("battery", [False, {"p_mw": 0.001, "e_mwh": 0.0003}])
+def test_some_of_the_roofs_are_a_smaller_share(battery):
+    roofs = {"fleet.rooftops.battery": battery}
+    every = prepare("village", roofs | {"fleet.rooftops.share": 1})
+    fewer = prepare("village", roofs | {"fleet.rooftops.share": 0.4})
     derived = only(every, [every.timeline.names.index(name) for name in fewer.timeline.names])
     ours, theirs = (OperatingPoint(Moment(s, TICK), laws_of(s)) for s in (derived, fewer))
     assert np.abs(theirs.q).max() > 1e-3
