@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grid.profiles.clock import Clock, Times, run_starts
-from grid.units import DAY_S, MINUTE_S
+from grid.units import DAY_S, HOUR_S, MINUTE_S
 
 SKIPPED = 1.5
 """A step of more than so many intervals leaves rows out."""
@@ -17,8 +17,8 @@ _SAYS_END = re.compile(r"(?i)\b(end of (the )?(period|interval)|(period|interval
 _STEPS_OF_A_NEW_INTERVAL = 3
 _LAST_UNITS_S = 1.0, MINUTE_S, DAY_S
 """An end may name the interval's last second, minute or day, as in 10:00 to 10:14."""
-_SLACK = 0.05
-"""Of an interval. Less between its end and the next start is a clock's jitter, or its change."""
+_JITTER_S = 2.0
+"""No more between an end and the next start is no gap."""
 _MONTH_S = 365.25 / 12 * DAY_S
 
 
@@ -83,7 +83,7 @@ def at_stamps(
         is_open = np.isinf(steps_s) if spans_gaps else steps_s > SKIPPED * expected_s
         np.copyto(steps_s, expected_s, where=is_open)
     if marks != "start" and np.isfinite(lengths_s[0]):
-        time_s -= lengths_s if marks == "end" else _SHARE_BEFORE[marks] * usual_s
+        time_s -= lengths_s if marks == "end" else min(usual_s, lengths_s.max()) / 2
     return Intervals(time_s, lengths_s)
 
 
@@ -101,7 +101,8 @@ def _as_stated(stated_s: np.ndarray, steps_s: np.ndarray, usual_s: float) -> np.
         return None
     if spare_s in _LAST_UNITS_S and spare_s < np.median(stated_s):
         stated_s = stated_s + spare_s
-    leaves_gap = (stated_s > 0) & (steps_s > (1 + _SLACK) * stated_s)
+    spans_clock_change = (steps_s - stated_s == HOUR_S) & (stated_s >= DAY_S)
+    leaves_gap = (stated_s > 0) & (steps_s > stated_s + _JITTER_S) & ~spans_clock_change
     return np.where(leaves_gap, stated_s, np.where(np.isinf(steps_s), usual_s, steps_s))
 
 

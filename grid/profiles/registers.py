@@ -86,10 +86,10 @@ def take_differences(values: Values, time_s: np.ndarray, bridges: bool) -> None:
     for readings in values.numbers.T:
         _blank_dropouts(readings)
         if not (bridges and np.isnan(readings).any()):
-            restarts.append(_differences(readings))
+            restarts.append(_differences(readings, time_s))
             continue
         known = np.flatnonzero(~np.isnan(readings))
-        restarts.append(known[_differences(steps := readings[known])])
+        restarts.append(known[_differences(steps := readings[known], time_s[known])])
         rates = np.repeat(steps[1:] / np.diff(time_s[known]), np.diff(known))
         readings[:] = np.nan
         readings[known[0] + 1 : known[-1] + 1] = rates * np.diff(time_s[known[0] : known[-1] + 1])
@@ -120,7 +120,7 @@ def _usual_rise(levels: np.ndarray) -> float:
     return float(np.median(rises)) if len(rises) else np.inf
 
 
-def _differences(readings: np.ndarray) -> np.ndarray:
+def _differences(readings: np.ndarray, time_s: np.ndarray) -> np.ndarray:
     """In place. Returns the rows where the count starts anew.
 
     There it has rolled over, or counts from zero. If neither gives a step like the others, as
@@ -133,12 +133,19 @@ def _differences(readings: np.ndarray) -> np.ndarray:
     next_steps = steps[next_rows]
     steps[anew] = steps[next_rows] = np.nan
     largest = 2 * np.nanmax(steps, initial=0)
+    fastest = 2 * np.nanmax(steps[1:] / np.diff(time_s), initial=0) if len(anew) else 0.0
+
+    def most(rows: np.ndarray) -> np.ndarray:
+        """That can have been counted. A longer interval holds more."""
+        return np.asarray(np.maximum(largest, fastest * (time_s[rows] - time_s[rows - 1])))
+
     last = readings[anew - 1]
     to_full = 10 ** np.ceil(np.log10(np.maximum(last, 1))) - last
-    rolls_over = (to_full <= largest) & (last > _FAR_STEPS * largest)
-    steps[next_rows] = np.where(next_steps <= _FAR_STEPS / 2 * largest, next_steps, np.nan)
+    rolls_over = (to_full <= most(anew)) & (last > _FAR_STEPS * largest)
+    is_likely = next_steps <= _FAR_STEPS / 2 * most(next_rows)
+    steps[next_rows] = np.where(is_likely, next_steps, np.nan)
     counted = readings[anew] + rolls_over * to_full
-    steps[anew] = np.where(counted <= largest, counted, np.nan)
+    steps[anew] = np.where(counted <= most(anew), counted, np.nan)
     is_dropout = np.isnan(steps[next_rows]) & ~np.isnan(next_steps)
     steps[next_rows[is_dropout] - 1] = np.nan
     readings[:] = steps

@@ -154,9 +154,9 @@ def convert(
 ) -> Conversion:
     """Turn the numbers into factors, or into MW."""
     numbers, key, scale = values.numbers, values.key, options.scale
-    unit, counted = _settle(values, titled, interval_s, kind, options), None
-    if math.isinf(interval_s) and unit and unit.is_energy:
+    if math.isinf(interval_s) and is_energy and (options.unit or scale in (None, -1)):
         raise InputError(f"{values.title()} is an energy, over no known time. Set {key}.step_s.")
+    unit, counted = _settle(values, titled, interval_s, kind, options), None
     if is_energy and math.isfinite(interval_s):
         counted = np.nansum(numbers, axis=0) * interval_s
         numbers /= lengths_s[:, None]  # as if every interval were the usual one

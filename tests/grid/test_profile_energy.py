@@ -8,7 +8,9 @@ from cosim.study.prepare import prepare
 from grid.profiles import energy
 from tests.helpers import close, sce42
 
+SEEDS = 4
 MIDNIGHT = pd.Timestamp("2024-06-21")
+LAYOUTS = "both ends", "spans", "starts", "ends", "register", "register that rolls over"
 PER_KWH = {"Wh": 1e3, "kWh": 1.0, "MWh": 1e-3}
 
 
@@ -37,10 +39,11 @@ def random_export(rng, layout):
     stamps = np.array([str(MIDNIGHT + pd.Timedelta(seconds=s)) for s in edges])
     is_kept, is_empty = rng.random(count) > 0.15, rng.random(count) < 0.1
     is_kept[[0, -1]], is_empty[[0, -1]] = True, False
-    if layout == "register":
-        cells = np.char.mod("%.10f", (52_000 + np.cumsum(kwh)) * PER_KWH[unit])
-        cells[is_empty] = rng.choice(["", "0"])
-        rows = [f"{stamps[0]},{52_000 * PER_KWH[unit]}"]
+    if "register" in layout:
+        first = 52_000 if layout == "register" else 100_000 - (kwh.sum() / 2).round(4) - 1e-4
+        cells = np.char.mod("%.10f", (first + np.cumsum(kwh)) % 100_000 * PER_KWH[unit])
+        cells[is_empty] = rng.choice(["", "0"]) if layout == "register" else ""
+        rows = [f"{stamps[0]},{first * PER_KWH[unit]}"]
         rows += [f"{t},{cell}" for t, cell in zip(stamps[1:][is_kept], cells[is_kept], strict=True)]
         known = np.r_[True, is_kept & ~is_empty]
         counted = np.r_[0, np.cumsum(kwh)][known]
@@ -58,14 +61,14 @@ def random_export(rng, layout):
     return "\n".join([f"{title},E ({unit})", *rows]), (edges[:-1][has], edges[1:][has], kwh[has])
 
 
-@pytest.mark.parametrize("layout", ["both ends", "spans", "starts", "ends", "register"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("interpolation", ["hold", "linear"])
 @pytest.mark.parametrize("gaps", ["hold", "interpolate", "zero"])
 def test_a_run_is_given_the_files_energy(followed, layout, interpolation, gaps):
-    for seed in range(4):
+    for seed in range(SEEDS):
         rng = np.random.default_rng([seed, *(layout + interpolation + gaps).encode()])
         text, (starts, ends, kwh) = random_export(rng, layout)
-        keys = {"gaps": gaps, "interpolation": interpolation, "cumulative": layout == "register"}
+        keys = {"gaps": gaps, "interpolation": interpolation, "cumulative": "register" in layout}
         step_s = rng.choice([7, 45, 900, 3600, 10_000]) if seed else 60
         kw, findings = followed(text, step_s, **keys)
         close(kw.sum() * step_s / 3600, kwh.sum(), 1e-7)
@@ -112,6 +115,19 @@ def test_a_steady_kilowatt_stays_one_whatever_the_intervals(followed, export):
     text, hours = STEADY[export]
     kw, _ = followed(text, 900, column=text.split("\n")[0].split(",")[-1], cumulative=False)
     close(kw, np.ones(4 * hours), 1e-9)
+
+
+def test_a_stated_end_holds_to_the_minute_and_across_a_change_of_the_clocks(followed):
+    kw, _ = followed(
+        rows("Start,End,kWh", "10:00,13:00,3", "13:02,14:02,1", "14:02,15:02,1", "15:02,16:02,1"),
+        60,
+        gaps="hold",
+    )
+    close(kw[178:184], [1, 1, 0, 0, 1, 1], 1e-12)
+    days = (f"2024-10-{day},2024-10-{day + 1},{24 + (day == 27)}" for day in range(25, 29))
+    close(
+        followed(rows("From,To,kWh", *days), 3600, timezone="Europe/Berlin")[0], np.ones(97), 1e-12
+    )
 
 
 GAPPED = rows("t,kWh", "10:00,1", "11:00,n/a", "12:00,3", "13:00,3")

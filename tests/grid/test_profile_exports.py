@@ -133,6 +133,12 @@ def test_energy_is_spread_over_its_own_interval(read):
     close(1e3 * read(text).profile.values[:, 0], [1, 1, 2, 1, 1], 1e-12)
 
 
+def test_a_single_row_of_energy_needs_its_length(read):
+    assert "over no known time" in refusal(read, series("kWh", [3]), unit="kwh")
+    profile = read("Start,End,kWh\n10:00,13:00,3\n", stamps="middle").profile
+    close(1e3 * profile.values, 1, 1e-12)
+
+
 def test_a_run_follows_the_unit_in_the_title(tmp_path):
     (tmp_path / "a.csv").write_text(series("Yield (Wh)", [1000] * 4))
     tables = {"profiles": {"pv": tmp_path / "a.csv"}, "run": {"engine": "direct", "step_s": 900}}
