@@ -15,6 +15,8 @@ _SAYS_SO = re.compile(r"(?i)cumul|kumul|lifetime|z(ä|ae)hlerstand|\b[12]\.8\.\d
 _HINTS = re.compile(r"(?i)total|gesamt|register|counter|reading|index|today|daily|to.date")
 _RESET = 0.5
 """A fall to less than this share of the reading starts the count anew."""
+_NEARLY_FULL = 1e-3
+"""A register that falls from within this share of all nines has rolled over."""
 _MANY_RISES = 5
 _FAR_STEPS = 20
 """A reading of so many times the largest step is far from zero."""
@@ -141,11 +143,15 @@ def _differences(readings: np.ndarray, time_s: np.ndarray) -> np.ndarray:
 
     last = readings[anew - 1]
     to_full = 10 ** np.ceil(np.log10(np.maximum(last, 1))) - last
-    rolls_over = (to_full <= most(anew)) & (last > _FAR_STEPS * largest)
+    is_far = last > _FAR_STEPS * largest
+    allowed = np.maximum(
+        most(anew), _NEARLY_FULL * last * (is_far & (to_full < _NEARLY_FULL * last))
+    )
+    rolls_over = (to_full <= allowed) & is_far
     is_likely = next_steps <= _FAR_STEPS / 2 * most(next_rows)
     steps[next_rows] = np.where(is_likely, next_steps, np.nan)
     counted = readings[anew] + rolls_over * to_full
-    steps[anew] = np.where(counted <= most(anew), counted, np.nan)
+    steps[anew] = np.where(counted <= allowed, counted, np.nan)
     is_dropout = np.isnan(steps[next_rows]) & ~np.isnan(next_steps)
     steps[next_rows[is_dropout] - 1] = np.nan
     readings[:] = steps

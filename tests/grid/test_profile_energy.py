@@ -130,6 +130,13 @@ def test_a_stated_end_holds_to_the_minute_and_across_a_change_of_the_clocks(foll
     )
 
 
+def test_a_register_rolls_over_in_its_busiest_hour(followed):
+    text = rows(
+        "t,Cumulative kWh", "10:00,99994.9", "11:00,99995", "12:00,4", "13:00,4.1", "14:00,4.2"
+    )
+    close(followed(text, 3600, cumulative=True)[0], [0.1, 9, 0.1, 0.1], 1e-9)
+
+
 GAPPED = rows("t,kWh", "10:00,1", "11:00,n/a", "12:00,3", "13:00,3")
 
 
