@@ -340,6 +340,8 @@ def test_a_librarys_model_gives_way_to_the_set_power(tmp_path):
     [
         (["edit load.shop pf=12"], "Master.dss: Load.shop has no usable kvar"),
         (["edit load.shop pf=0"], "Master.dss: Load.shop has no usable kvar"),
+        (["new reactor.r bus1=end r=0 x=0"], "no usable admittance for Reactor.r"),
+        (["new transformer.t buses=[end b] kvs=[12.47 0]"], "It is defined in Master.dss, line 9."),
         (["new xycurve.e", "new pvsystem.p bus1=end effcurve=e"], "XYCurve.e has no points"),
     ],
 )

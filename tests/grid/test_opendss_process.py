@@ -42,7 +42,12 @@ def test_a_crash_is_an_error_with_the_line_and_the_next_script_is_read(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "line", ["new loadshape.s npts=2000000000 mult=[1 2]", "new line.x phases=30000"]
+    "line",
+    [
+        "new loadshape.s npts=2000000000 mult=[1 2]",
+        "new line.x phases=30000",
+        "new load.x phases=30000",
+    ],
 )
 def test_a_count_that_fills_the_memory_is_refused_with_its_line(line, tmp_path):
     with pytest.raises(InputError, match=r"Master\.dss, line 9: .*far too large"):

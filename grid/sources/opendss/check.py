@@ -6,7 +6,7 @@ import numpy as np
 
 from grid.controls.bank import look
 from grid.controls.regulation import Regulation
-from grid.errors import PowerFlowError, listing
+from grid.errors import InputError, PowerFlowError, listing
 from grid.flow.readings import Readings
 from grid.flow.solver import AcFlow
 from grid.model.controls import Quantity, Regulator
@@ -35,6 +35,20 @@ def compare_snapshots(
         )
     feeder.warnings += [f"{what} whatever the voltage does. {words}." for what in held]
     _compare_inverters(feeder, elements, np.append(theirs, 0))
+
+
+def check_solvable(feeder: Feeder) -> None:
+    """For one that OpenDSS cannot solve. Too much load is the run's to report."""
+    terminals = Terminals([*feeder.loads, *feeder.generators, *feeder.others])
+    s_mva = np.zeros((1, len(terminals)), complex)
+    readings = Readings.empty(1, len(feeder.buses.gauges), 0)
+    try:
+        AcFlow(network_of(feeder), terminals).solve(0, 1, s_mva, readings)
+    except PowerFlowError:
+        raise InputError(
+            "OpenDSS finds no solution, and we find none even without load. Look for an impedance "
+            "or a rating that is next to 0 or far too large, and for a part without a ground."
+        ) from None
 
 
 def _restless(flow: AcFlow) -> list[str]:

@@ -123,6 +123,14 @@ def in_words(error: Exception) -> str:
     return " ".join(str(error.args[-1]).split()).rstrip(".")
 
 
+def unusable(error: Exception) -> str:
+    """Of an error of ours, on values that the engine has let through."""
+    return (
+        f"what OpenDSS makes of it cannot be used ({error}). Look for a value that is 0, negative "
+        "or far too large."
+    )
+
+
 @cache
 def _library() -> Any:
     # It imports pandas if it can, which would more than double the time to start.

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from grid.errors import InputError
 from grid.model.elements import GROUND
 from grid.sources.opendss.circuit import WOUND, ByPosition, Circuit, Primitive, Tap, TapCurve
 from grid.sources.opendss.engine import Engine, phasors
@@ -26,6 +27,11 @@ _KM_PER_UNIT = {
 }
 _TURNS = {"p": -1, "n": 1, "z": 0}
 """By the first letter of a source's sequence."""
+
+
+def _check_kv(element: str, kvs: list[float]) -> None:
+    if not all(0 < kv < math.inf for kv in kvs):
+        raise InputError(f"{element} has no rated voltage. Give its kV.")
 
 
 class CircuitReader:
@@ -70,7 +76,12 @@ class CircuitReader:
     def _matrix(self, of: Primitive | None = None) -> np.ndarray:
         if of:
             self._dss.Circuit.SetActiveElement(f"{of.kind}.{of.name}")
-        y = phasors(self._dss.CktElement.YPrim())
+        pairs = np.asarray(self._dss.CktElement.YPrim())
+        if len(pairs) < 2 or not np.isfinite(y := phasors(pairs)).all():
+            raise InputError(
+                f"OpenDSS has no usable admittance for {self._dss.CktElement.Name()}. Check its "
+                "impedance, length and ratings, none of which can be 0, and its codes or geometry."
+            )
         return y.reshape(math.isqrt(len(y)), -1).T
 
     def _primitive(self, kind: str, name: str) -> Primitive:
@@ -108,7 +119,7 @@ class CircuitReader:
 
     def _read_source(self, source: Primitive) -> None:
         engine, phases = self._engine, source.phases
-        kv = engine.number("basekv")
+        _check_kv(f"vsource.{source.name}", [kv := engine.number("basekv")])
         volts = 1e3 * kv / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
         turn = _TURNS[engine.text("sequence")[0]] * 2 * math.pi / phases
         first = math.radians(engine.number("angle"))
@@ -119,6 +130,7 @@ class CircuitReader:
     def _read_windings(self, transformer: Primitive, tapped: int) -> None:
         engine = self._engine
         kvs = np.array(engine.text("kvs").strip("[], ").split(","), float).tolist()
+        _check_kv(f"{transformer.kind}.{transformer.name}", kvs)
         deltas = [word.strip() == "delta" for word in engine.text("conns").strip("[], ").split(",")]
         transformer.windings = list(zip(kvs, deltas, strict=True))
         if transformer.kind == "transformer" and deltas[0] != deltas[1]:

@@ -58,8 +58,8 @@ def moments_at(
     moments = [Moment(0.0, np.zeros(0), {}, {}, _changed(before, _switches(engine)))]
     has_faults = any(engine.each("fault"))  # they come and go by the clock alone
     for time_s in times_s:
-        engine.set_time(time_s)
-        for mode in ["off"] if are_off else ["static", *["time"] * has_faults]:
+        for mode in ["static", *["time"] * has_faults] * (not are_off) + ["off"]:
+            engine.set_time(time_s)  # a control's action can move the clock on
             engine.run(f"set controlmode={mode}")
             solved = script.solver.solve(protected=True)
         moment = Moment(time_s, np.zeros(0), {}, {}, _changed(before, _switches(engine)))

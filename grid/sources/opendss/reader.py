@@ -10,8 +10,9 @@ from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
 from grid.sources.opendss import kept
-from grid.sources.opendss.check import compare_snapshots
+from grid.sources.opendss.check import check_solvable, compare_snapshots
 from grid.sources.opendss.controls import Controls
+from grid.sources.opendss.engine import unusable
 from grid.sources.opendss.equipment import Equipment
 from grid.sources.opendss.files import Lookup, are_unchanged, found_files
 from grid.sources.opendss.nominal import Nominal
@@ -31,9 +32,12 @@ def read_opendss(path: Path) -> Feeder:
     lookups: list[Lookup] = []
     snapshot = kept.ask(read_snapshot, path, lookups=lookups)
     try:
-        feeder = _feeder(path, snapshot)
+        with np.errstate(all="ignore"):
+            feeder = _feeder(path, snapshot)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+    except (ArithmeticError, LookupError, ValueError) as error:
+        raise InputError(f"{path.name}: {unusable(error)}") from error
     _last_read.clear()
     _last_read[path] = lookups, feeder
     return feeder
@@ -92,6 +96,7 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
         feeder.snapshot = snapshot / nominal.base_volts
         compare_snapshots(feeder, feeder.snapshot, injections.held, read.is_at_rest)
     else:
+        check_solvable(feeder)
         feeder.warnings += [f"{what} whatever the voltage does." for what in injections.held]
     return feeder
 
@@ -111,5 +116,5 @@ def _own_profile(
     solved = [moment.volts for moment in series.moments if len(moment.volts)]
     v_pu = np.zeros((len(solved), len(base_volts)), complex)
     v_pu[:, points] = np.reshape(solved, (-1, len(points))) / base_volts[points]
-    compare_series(own, series, elements, sources, v_pu)
+    compare_series(own, series, read.injections, sources, v_pu)
     return own

@@ -36,6 +36,8 @@ _ACTING_OPTIONS = {
 }
 """They write, start something or leave the snapshot. All others reach OpenDSS."""
 _MANY_ITERATIONS = "set maxiterations=200 maxcontroliter=200"
+_MOST_PHASES = 1000
+"""The memory for more would run out only at a later line."""
 _DEFINED_TWICE = 266
 """OpenDSS's number for that error."""
 _VARIABLE = re.compile(r"@[^.^]+")
@@ -151,6 +153,8 @@ class Script:
                 raise
             self._warn(f"{target} is defined again, which changes the first one.")
             engine.run(f"edit {quoted(target)} {words}")
+        if engine.dss.Basic.NumCircuits() and engine.dss.CktElement.NumPhases() > _MOST_PHASES:
+            raise InputError("its count of phases is far too large. Correct it.")
         if command == "new":
             engine.defined_at[target.lower()] = engine.place
             if kind == "circuit":

@@ -9,8 +9,9 @@ import numpy as np
 from grid.errors import listing
 from grid.flow.currents import band_of, law_table, power
 from grid.model.devices import Device
-from grid.model.elements import Element, Generator, OwnProfile
+from grid.model.elements import Element, Generator, OwnProfile, Terminal
 from grid.model.voltage_law import CONSTANT_POWER
+from grid.sources.opendss.injections import Injections
 from grid.sources.opendss.moments import Moment
 from grid.sources.opendss.series import Series
 
@@ -31,12 +32,13 @@ class _Difference(NamedTuple):
 def compare_series(
     own: OwnProfile,
     series: Series,
-    elements: Mapping[str, Element],
+    injections: Injections,
     sources: Mapping[str, tuple[Device, float]],
     v_pu: np.ndarray,
 ) -> None:
     """Add warnings, or a note. ``v_pu`` are OpenDSS's voltages by point, at each solved moment."""
     moments = [moment for moment in series.moments if len(moment.volts)]
+    elements = injections.by_name
     time_s = np.array([moment.time_s for moment in moments])
     columns: dict[str | None, np.ndarray] = {None: np.ones(len(moments))}
     for profile in own.profiles:
@@ -51,6 +53,13 @@ def compare_series(
             warnings.append(
                 f"These differ from OpenDSS's too, by up to {rest[0].size_kva:.3g} kVA: "
                 f"{listing(each.element for each in rest)}."
+            )
+        jumping = (f"load.{name}" for name in injections.jumping)
+        if crossing := [name for name in jumping if powers.changes_band(elements[name])]:
+            warnings.append(
+                f"The voltage of {listing(crossing, 3)} crosses vminpu or vmaxpu in the course of "
+                "the shapes, where its power jumps. Near there, OpenDSS's series may take another "
+                "solution than ours. The load models 1, 2, 5 and 8 have no such jump."
             )
     if unsolved := [_clock(m.time_s) for m in series.moments[1:] if not len(m.volts)]:
         warnings.append(
@@ -114,21 +123,32 @@ class _Powers:
         self._own, self._series, self._moments = own, series, moments
         self._v_pu, self._columns = np.c_[v_pu, np.zeros(len(v_pu))], columns
 
+    def _across(self, terminal: Terminal) -> np.ndarray:
+        volts = self._v_pu[:, terminal.start] - self._v_pu[:, terminal.end]
+        return np.asarray(np.abs(volts) / terminal.rated_pu)
+
+    def changes_band(self, element: Element) -> bool:
+        return any(
+            np.ptp(np.searchsorted(terminal.law.edges_pu, self._across(terminal)))
+            for terminal in element.terminals
+            if terminal.law
+        )
+
     def _ours_kva(self, element: Element) -> np.ndarray:
         total, steady = np.zeros(len(self._moments), complex), self._columns[None]
         follows = self._own.followers.get(element)
         is_inverter = isinstance(element, Generator) and element.is_inverter
-        for start, end, rated_pu, s_mva, law, _ in element.terminals:
+        for terminal in element.terminals:
+            s_mva, law = terminal.s_mva, terminal.law
             set_mva = s_mva * steady
             if follows and follows.s_mva is not None:
                 s_mva = follows.s_mva / len(element.terminals)
                 q = self._columns[follows.q_column] if element.q_varies else steady
                 set_mva = s_mva.real * self._columns[follows.p_column] + 1j * s_mva.imag * q
             (row,) = law_table([CONSTANT_POWER if is_inverter or not law else law])
-            across = np.abs(self._v_pu[:, start] - self._v_pu[:, end]) / rated_pu
             total += [
                 power(row, band_of(row, v), s, v, np.zeros(3)) if v > _DEAD_PU else 0j
-                for s, v in zip(set_mva.tolist(), across.tolist(), strict=True)
+                for s, v in zip(set_mva.tolist(), self._across(terminal).tolist(), strict=True)
             ]
         return 1e3 * total
 

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from grid.errors import InputError
 from grid.sources.opendss import plain
-from grid.sources.opendss.engine import Engine, in_words
+from grid.sources.opendss.engine import Engine, in_words, unusable
 from grid.sources.opendss.files import Finder
 from grid.sources.opendss.script import Script
 
@@ -110,7 +110,7 @@ def _explained(error: Exception, engine: Engine) -> str:
         return f"OpenDSS runs out of memory. {TOO_LARGE}"
     if isinstance(error, engine.dss.DSSException):
         return f"OpenDSS cannot build it: {in_words(error)}. Mend that."
-    return f"what OpenDSS makes of it cannot be used ({error!r}). Check the values there."
+    return unusable(error)
 
 
 if __name__ == "__main__":
