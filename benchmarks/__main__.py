@@ -30,6 +30,8 @@ BENCHMARKS = (
     "four_wire",
     "inverter_controls",
     "regulators",
+    "random_series",
+    "kept_reading",
 )
 PEERS = ("mosaik_components", "opendssdirect", "power_grid_model_io", "simbench")
 
