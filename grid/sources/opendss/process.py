@@ -26,7 +26,7 @@ from grid.sources.opendss.files import Lookup
 
 T = TypeVar("T")
 _WATCH_EVERY_S = 0.1
-_WARM_BYTES = 500_000_000
+_WARM_BYTES = 300_000_000
 """A process that has grown beyond this is not kept."""
 _ERRORS_FILE = "errors"
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
