@@ -14,9 +14,9 @@ from grid.model.elements import GROUND, Cap, Element, Generator, QLimits, Termin
 from grid.model.voltage_law import CONSTANT_POWER
 from grid.sources.opendss import laws
 from grid.sources.opendss.engine import Engine, phasors
-from grid.sources.opendss.inverter_controls import xy_curve
 from grid.sources.opendss.matrices import CircuitReader
 from grid.sources.opendss.panels import Panels
+from grid.sources.opendss.xy_curves import xy_curve
 
 E = TypeVar("E", bound=Element)
 _NOT_MODELLED = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicsource")

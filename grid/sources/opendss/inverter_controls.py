@@ -1,40 +1,19 @@
 """An InvControl's Volt/VAR and volt-watt, as settings of the inverters that it controls."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from grid.errors import InputError
 from grid.model.elements import GROUND, Generator, OwnControl
 from grid.sources.opendss.engine import Engine
+from grid.sources.opendss.xy_curves import XyCurve, xy_curve
 
 _SPAN_PU = (0.5, 1.5)
 """The voltages over which a curve is taken."""
 _FUNCTIONS = {"voltvar": {"q"}, "voltwatt": {"p"}, "vv_vw": {"q", "p"}, "vv_drc": {"q"}}
 _TIME_KEYS = {"q": "response_time_s", "p": "volt_watt_time_s"}
 _FOLLOWED_MODES = ("voltvar", "voltwatt", "vv_vw")
-
-
-class XyCurve(NamedTuple):
-    """Straight lines through its points, and on beyond the ends."""
-
-    x: np.ndarray
-    y: np.ndarray
-
-    def __call__(self, at: np.ndarray) -> np.ndarray:
-        if len(self.x) < 2:
-            return np.full(np.shape(at), self.y[0])
-        k = np.clip(np.searchsorted(self.x, at) - 1, 0, len(self.x) - 2)
-        return self.y[k] + (at - self.x[k]) * (np.diff(self.y) / np.diff(self.x))[k]
-
-
-def xy_curve(engine: Engine, name: str) -> XyCurve:
-    curves = engine.dss.XYCurves
-    curves.Name(name)
-    if not curves.Npts():
-        raise InputError(f"XYCurve.{name} has no points. Give it npts, xarray and yarray.")
-    return XyCurve(np.array(curves.XArray()), np.array(curves.YArray()))
 
 
 def attach_controls(engine: Engine, generators: list[Generator], are_off: bool) -> None:
