@@ -16,7 +16,7 @@ from cosim.study.findings import Findings
 from cosim.study.homes import Home, HomeFinder
 from cosim.study.plan import REMOTE, AgentSpec, Plan
 from grid.errors import listing
-from grid.model.capability import Capability
+from grid.model.capability import Capability, own_capability
 from grid.model.connections import connect, like, rated_volts
 from grid.model.elements import Generator, OwnControl, QLimits, Terminal
 from grid.model.feeder import Feeder
@@ -136,6 +136,11 @@ def build_fleet(
             for i in inverters
             if i.generator and i.generator.mode and not (i.generator.control or held[i.name])
         ],
+        "The network's p and q exceed the rating, so p gives way, at": [
+            i.name
+            for i in inverters
+            if i.generator and i.generator.mode and abs(i.generator.s_mva) > i.s_mva * (1 + 1e-6)
+        ],
         "The network's limits on q are widened to hold 0 at": [
             g.name for g in adopted if not g.q_limits.least <= 0 <= g.q_limits.most
         ],
@@ -202,7 +207,8 @@ def inverter_of(
     control, own = settings.control_table(entry, scenario, s_mva)
     limits = entry.generator.q_limits if entry.generator else QLimits()
     asked, host = modes.asked_mode(entry.keys, scenario.fleet), setting("host") or "local"
-    saved = (own.mode if own else None) or (entry.generator.mode if entry.generator else None)
+    written = entry.generator.mode if entry.generator else None
+    saved = (own and control["agent"] != "none" and own.mode) or written
     if (asked or (saved and "agent" not in control)) and not host.startswith("tcp://"):
         control = modes.without_volt_var(control)
     if not control and (
@@ -230,7 +236,7 @@ def inverter_of(
             own=own,
             modes=own_modes,
         ),
-        bare_capability=settings.bare_capability(s_mva, entry.generator),
+        bare_capability=own_capability(s_mva, limits, written),
         q_limits=settings.fixed_limits(setting, limits, control),
         delay=ticks("delay_s"),
         noise_pu=setting("noise_pu") or 0.0,

@@ -39,6 +39,11 @@ class Profiles:
     def lay_on(self, timeline: Timeline, window: Window, findings: Findings) -> None:
         for key, own in self.own.items():
             timeline.follow_own(own, window.offsets_s[key], window.steps, findings)
+            if own.over_a_run:
+                with findings.under(f"profiles.{key}"):
+                    more = own.over_a_run(window.offsets_s[key], timeline.step_s, window.steps)
+                    timeline.follow_own(more, window.offsets_s[key], window.steps, findings)
+                    findings.warnings += more.warnings
         for key, file in self.files.items():
             profile, offset_s = file.profile, window.offsets_s[key]
             if file.counted is not None:

@@ -16,7 +16,7 @@ from cosim.study.modes import Modes
 from cosim.study.plan import REMOTE, AgentSpec
 from grid.errors import listing
 from grid.model import capability
-from grid.model.elements import Generator, OwnControl, QLimits
+from grid.model.elements import OwnControl, QLimits
 
 _CURVE_KEYS = {"category", "points", "settings_file"}
 """A scenario that gives one of these, a grid code or another agent sets the network's aside."""
@@ -37,6 +37,8 @@ def control_table(
     table = codes[1] or _over_code(codes[0], scenario.control)
     table = (_over_code if any(codes) else merge)(table, entry.keys.control or {})
     own = entry.generator.control if entry.generator else None
+    if own and own.in_steady_sun and _is_sun_steady(entry, scenario):
+        own = own.in_steady_sun._replace(is_off=own.is_off)
     if own and own.is_off and not table:
         return {"agent": "none"}, own
     is_1547 = str(table.get("agent", "ieee1547")).strip().lower() == "ieee1547"
@@ -45,6 +47,13 @@ def control_table(
     if own and is_1547 and not _CURVE_KEYS & set(map(str.lower, table)):
         return {"agent": "ieee1547", **own.settings, **table}, own
     return table, None
+
+
+def _is_sun_steady(entry: Entry, scenario: model.Scenario) -> bool:
+    """Whether an adopted inverter is offered the network's own power throughout."""
+    is_scaled = scenario.grid.pv_scale != 1 or any(e.pv_scale is not None for e in scenario.event)
+    has_profile = scenario.profiles.pv or scenario.profiles.opendss
+    return not (is_scaled or has_profile or entry.keys.p_mw is not None)
 
 
 def _over_code(code: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -100,12 +109,6 @@ def capability_of(
     )
 
 
-def bare_capability(s_mva: float, generator: Generator | None) -> capability.Capability:
-    """Without control: what the network alone says."""
-    limits, mode = (generator.q_limits, generator.mode) if generator else (QLimits(), None)
-    return capability_of(AgentSpec("none"), s_mva, lambda _: None, limits, None, Modes(None, mode))
-
-
 def fixed_limits(
     setting: Callable[[str], Any], limits: QLimits, control: dict[str, Any]
 ) -> QLimits:
@@ -135,7 +138,7 @@ def report_own_controls(
         )
     if set_aside:
         findings.notes.append(
-            f"The scenario's control replaces the script's at {listing(set_aside)}."
+            f"The scenario's control replaces the network's at {listing(set_aside)}."
         )
     for what in dict.fromkeys(what for own in used.values() for what in own.lacking):
         origins = listing(dict.fromkeys(own.origin for own in used.values() if what in own.lacking))

@@ -101,6 +101,7 @@ class Timeline:
         """All that rests on the inverters' own settings."""
         self._inverters, self.names = inverters, [inverter.name for inverter in inverters]
         self.s_mva = np.array([inverter.s_mva for inverter in inverters])
+        self._is_sunlit = np.array([not i.generator or i.generator.is_sunlit for i in inverters])
         self._floor, self._ceiling = np.array([i.q_limits[:2] for i in inverters]).T
         self.bare_capabilities = capability_table([i.bare_capability for i in inverters])
         """Without control, each keeps the power factor that the network gives it."""
@@ -158,6 +159,7 @@ class Timeline:
             rest = listing(name for name, k in zip(names, columns, strict=True) if not k)
             findings.notes.append(f"{profile.name} has no column for {rest}, and leaves them be.")
         if kind == "pv":
+            columns *= self._is_sunlit | (ALL not in column)
             self._pv_column[columns > 0] = columns[columns > 0]
             for k in np.flatnonzero(columns).tolist():
                 cap = Cap(math.inf, 1.0) if in_mw else _cap(self._inverters[k])
@@ -280,8 +282,9 @@ class Timeline:
 
         A scale below 1 is less sun, and one above it a larger plant, whose cap grows with it.
         """
-        offered = factors[:, self._pv_column] * (self._pv_mw * stage.pv_scale)
-        return np.minimum(offered, self._most_mw * np.maximum(stage.pv_scale, 1), out=offered)
+        scale = np.where(self._is_sunlit, stage.pv_scale, 1.0)
+        offered = factors[:, self._pv_column] * (self._pv_mw * scale)
+        return np.minimum(offered, self._most_mw * np.maximum(scale, 1), out=offered)
 
     def within_rating(self, stage: Stage, offered: np.ndarray) -> np.ndarray:
         """An inverter that is out of service or without supply gets nothing."""

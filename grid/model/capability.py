@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from grid.compiling import compiled
-from grid.model.modes import MOST_POINTS, Mode
+from grid.model.elements import QLimits
+from grid.model.modes import ALONG_THE_CURVE, AT_THE_SAME_Q, MOST_POINTS, Mode
 
 STANDARD_Q = 0.44
 """Of the rating: the least reactive capability that IEEE 1547 asks for."""
@@ -40,12 +41,29 @@ CAPABILITY = np.dtype(
         *_NUMBERS,
         ("mode_points", int),  # zero without a mode
         ("is_power_factor", bool),
-        ("q_stays", bool),
+        ("gives_way", int),
+        ("of_headroom", bool),
         ("mode_p_mw", float, MOST_POINTS),
         ("mode_values", float, MOST_POINTS),  # q in Mvar, or ±(1 − |power factor|)
     ],
     align=True,
 )
+
+
+def own_capability(s_mva: float, limits: QLimits, mode: Mode | None) -> Capability:
+    """What a network alone says of a generator."""
+    rated = limits[:2] if limits.full_q_from_mw else (-math.inf, math.inf)
+    var_priority = bool(mode and mode.var_priority)
+    return Capability(
+        s_mva,
+        var_priority,
+        math.inf,
+        rated[0],
+        rated[1],
+        limits.no_q_under_mw,
+        limits.full_q_from_mw,
+        mode=mode,
+    )
 
 
 def capability_table(each: Sequence[Capability]) -> np.ndarray:
@@ -56,10 +74,13 @@ def capability_table(each: Sequence[Capability]) -> np.ndarray:
     for row, own in zip(table, each, strict=True):
         if mode := own.mode:
             base_mva, (p, y) = mode.base_mva or own.s_mva, np.transpose(mode.points)
-            row["mode_points"], row["q_stays"] = len(p), mode.q_stays
-            row["is_power_factor"] = mode.is_power_factor
+            row["mode_points"], row["gives_way"] = len(p), mode.gives_way
+            row["is_power_factor"], row["of_headroom"] = mode.is_power_factor, mode.of_headroom
+            q_base_mva = own.s_mva if mode.of_headroom else base_mva
             row["mode_p_mw"][: len(p)] = p * base_mva
-            row["mode_values"][: len(p)] = np.sign(y) - y if mode.is_power_factor else y * base_mva
+            row["mode_values"][: len(p)] = (
+                np.sign(y) - y if mode.is_power_factor else y * q_base_mva
+            )
     return table
 
 
@@ -109,16 +130,23 @@ def _called_for(own: np.void, p_mw: float, floor: float, ceiling: float) -> floa
     if own["is_power_factor"]:
         cos_phi = 1 - abs(value)
         value = p_mw * math.copysign(math.sqrt(1 - cos_phi * cos_phi) / cos_phi, value)
+    elif own["of_headroom"]:
+        value *= math.sqrt(max(1 - (p_mw / own["s_mva"]) ** 2, 0.0))
     low, high = capacity(own, p_mw, floor, ceiling)
     return min(max(value, low), high) + 0.0
 
 
 @compiled
 def _q_of_mode(own: np.void, p_mw: float, panels_mw: float, floor: float, ceiling: float) -> float:
-    """Where p must give way, it is the q at which the mode's curve meets the rating."""
-    q_mvar = _called_for(own, panels_mw if own["q_stays"] else p_mw, floor, ceiling)
-    if own["q_stays"] or not own["var_priority"] or math.hypot(p_mw, q_mvar) <= own["s_mva"]:
+    """With var priority, it is the q that is left once p has given way to the rating."""
+    if own["gives_way"] != ALONG_THE_CURVE:
+        p_mw = panels_mw
+    q_mvar = _called_for(own, p_mw, floor, ceiling)
+    excess = math.sqrt(p_mw * p_mw + q_mvar * q_mvar) / own["s_mva"]
+    if excess <= 1 or not own["var_priority"] or own["gives_way"] == AT_THE_SAME_Q:
         return q_mvar
+    if own["gives_way"] != ALONG_THE_CURVE:
+        return float(q_mvar / excess)
     inside, outside = 0.0, p_mw
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2

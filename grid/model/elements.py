@@ -78,6 +78,8 @@ class OwnControl(NamedTuple):
     """In place of Volt/VAR."""
     yields: bool = False
     """Whether any agent that the scenario names sets it aside, ``ieee1547`` too."""
+    in_steady_sun: Any = None
+    """Another `OwnControl`, which is nearer to the network's while the sun is the network's own."""
     is_off: bool = False
     """Whether the network has switched it off. It then acts only if the scenario has a control."""
 
@@ -106,6 +108,8 @@ class Generator(Element):
     control: OwnControl | None = None
     mode: Mode | None = None
     """The power factor or q that it keeps while no control acts."""
+    is_sunlit: bool = True
+    """Whether a scale or a profile for all PV applies to it."""
     renamed: bool = False
     """Whether we gave it its name, since it had none or a shared one."""
 
@@ -133,3 +137,5 @@ class OwnProfile:
     """The columns that hold substations' voltages."""
     right_until_s: float = math.inf
     """After this they repeat, although the network's own would not."""
+    over_a_run: Callable[[float, float, int], "OwnProfile"] | None = None
+    """More, which rests on the way that a run takes: its start, its step and its steps."""

@@ -7,6 +7,8 @@ from typing import NamedTuple
 MOST_POINTS = 12
 CATEGORY_B_WATT_VAR = ((-1.0, 0.44), (-0.5, 0.0), (0.5, 0.0), (1.0, -0.44))
 """IEEE 1547's default, as (p, q) over the rating. Negative p is a battery that charges."""
+ALONG_THE_CURVE, AT_THE_SAME_Q, AT_THE_SAME_POWER_FACTOR = range(3)
+"""How p gives way to the rating. The last two start from what the panels' whole power calls for."""
 
 
 class Mode(NamedTuple):
@@ -18,9 +20,9 @@ class Mode(NamedTuple):
     base_mva: float = 0.0
     """Zero stands for the inverter's rating."""
     var_priority: bool = True
-    q_stays: bool = False
-    """As p gives way to the rating, q stays at what the panels' whole power calls for. Otherwise
-    the two move down the curve together."""
+    gives_way: int = ALONG_THE_CURVE
+    of_headroom: bool = False
+    """Its q is a share of √(s² − p²), and not of the base."""
 
     @property
     def label(self) -> str:

@@ -48,6 +48,9 @@ def with_control(folder, control, system="", source_pu=1.05):
         ("mode=voltwatt", "", 1.05),
         ("mode=voltwatt voltwattyaxis=kvaratingpu", "", 1.05),
         ("mode=voltwatt voltwattyaxis=pctpmpppu", "%pmpp=90", 1.05),
+        ("mode=voltwatt voltwattyaxis=pavailablepu", "irradiance=0.7", 1.05),
+        ("mode=voltwatt", "pf=-0.95", 1.09),
+        ("mode=voltwatt", "kvar=200", 1.05),
         ("combimode=vv_vw refreact=varmax", "", 1.07),
         ("combimode=vv_vw", "", 1.07),
         ("mode=voltvar refreact=varmax", "kvarmax=3000 kvarmaxabs=2500", 1.05),
@@ -87,7 +90,6 @@ def test_the_scenarios_settings_come_first(tmp_path):
         ("mode=dynamicreaccurr", "the mode DYNAMICREACCURR"),
         ("mode=voltvar hysteresis_offset=-0.02", "hysteresis"),
         ("mode=voltvar voltage_curvex_ref=avg", "a moving average"),
-        ("mode=voltwatt voltwattyaxis=pavailablepu", "volt-watt as a share of the available power"),
     ],
 )
 def test_what_we_lack_is_named(control, said, tmp_path):

@@ -84,7 +84,6 @@ def test_two_days_go_as_in_opendss(case, kind, tmp_path):
             ["new isource.i bus1=end amps=5 daily=day"],
             "of the shapes, isource.i injects",
         ),
-        (["new storage.s bus1=end kv=12.47 kwrated=90"], "storage.s keeps the snapshot's power"),
         (["edit load.farm model=4 cvrcurve=day"], "of the shapes, load.farm draws"),
         ([SUN, PV + "vminpu=0.99"], "of the shapes, pvsystem.p injects"),
     ],

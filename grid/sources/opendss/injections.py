@@ -13,7 +13,9 @@ from grid.errors import InputError
 from grid.model.elements import GROUND, Cap, Element, Generator, QLimits, Terminal
 from grid.model.voltage_law import CONSTANT_POWER
 from grid.sources.opendss import laws
+from grid.sources.opendss.dispatch import powers_of
 from grid.sources.opendss.engine import Engine, phasors
+from grid.sources.opendss.inverter_controls import controls_by_element
 from grid.sources.opendss.matrices import CircuitReader
 from grid.sources.opendss.panels import Panels
 from grid.sources.opendss.xy_curves import xy_curve
@@ -60,12 +62,18 @@ class InjectionReader:
         self._engine, self._dss, self._circuit = engine, engine.dss, circuit
         self._is_solved = is_solved
         self.found = found = Injections()
-        found.others += self._all("storage", self._storage)
+        self._controlled = controls_by_element(engine)
+        stores = self._all("storage", self._storage)
+        found.others += [store for store in stores if not isinstance(store, Generator)]
         for kind in _NOT_MODELLED:
             found.others += self._all(kind, partial(self._held, kind))
         found.others += self._all("isource", self._current_source)
         found.generators += self._all("pvsystem", self._pv_system)
         found.generators += self._all("generator", self._generator)
+        for store in (store for store in stores if isinstance(store, Generator)):
+            is_taken = any(generator.name == store.name for generator in found.generators)
+            store.name = "storage." * is_taken + store.name
+            found.generators.append(store)
         self._growth = self._growth_by_load()
         found.loads += self._all("load", self._load)
 
@@ -190,14 +198,25 @@ class InjectionReader:
             rating_mva=1e-3 * panels.rating_kva,
             available_mw=1e-3 * min(uncapped_kw, panels.most_kw),
             cap=Cap(1e-3 * panels.most_kw, 1e-3 * uncapped_kw),
-            q_limits=_q_limits(engine),
+            q_limits=_q_limits(engine, "pmpp"),
         )
 
     def _storage(self, name: str) -> Element:
         engine = self._engine
         law = self._bounded_law(round(engine.number("model")))
-        return Element(
-            name, 0, self._terminals(complex(engine.number("kw"), engine.number("kvar")), law)
+        s_kva, offered_kw = powers_of(engine, name)
+        if f"storage.{name}" not in self._controlled:
+            return Element(name, 0, self._terminals(s_kva, law))
+        return Generator(
+            name,
+            0,
+            self._terminals(s_kva, law),
+            not self._dss.CktElement.IsOpen(1, 0),
+            kind="Storage",
+            rating_mva=1e-3 * engine.number("kva"),
+            available_mw=1e-3 * offered_kw,
+            q_limits=_q_limits(engine, "kwrated"),
+            is_sunlit=False,
         )
 
     def _by_conductor(self, name: str, law: laws.VoltageLaw) -> Element:
@@ -221,9 +240,9 @@ class InjectionReader:
         return self._by_conductor(f"isource.{name}", laws.CONSTANT_CURRENT)
 
 
-def _q_limits(engine: Engine) -> QLimits:
-    """Of the active PVSystem."""
-    per_cent_mw = 1e-5 * engine.number("pmpp")
+def _q_limits(engine: Engine, rated_kw: str) -> QLimits:
+    """Of the active PVSystem or Storage, whose property for its rated power is given."""
+    per_cent_mw = 1e-5 * engine.number(rated_kw)
     while_off = _ANY_POWER_MW * engine.flag("varfollowinverter")
     return QLimits(
         least=-1e-3 * engine.number("kvarmaxabs"),

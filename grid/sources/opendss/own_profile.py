@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from grid.errors import listing
 from grid.model.devices import Device
 from grid.model.elements import Element, Follows, Generator, OwnProfile
 from grid.profiles.series import Profile
@@ -38,11 +37,6 @@ def own_profile(
         device: titles[name][P] for name, (device, _) in sources.items() if name in titles
     }
     own.right_until_s = min((t.period_s for t in series.tables if not t.repeats), default=np.inf)
-    if stores := [name for name in elements if name.startswith("storage.")]:
-        own.warnings.append(
-            f"{listing(stores)} keeps the snapshot's power, where OpenDSS dispatches it and lets "
-            "it fill and empty."
-        )
     return own
 
 

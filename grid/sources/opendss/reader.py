@@ -1,6 +1,7 @@
 """From an OpenDSS script to a `Feeder`."""
 
 import contextlib
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,11 +16,13 @@ from grid.sources.opendss.controls import Controls
 from grid.sources.opendss.engine import unusable
 from grid.sources.opendss.equipment import Equipment
 from grid.sources.opendss.files import Lookup, are_unchanged, found_files
+from grid.sources.opendss.mode_check import compare_modes
 from grid.sources.opendss.nominal import Nominal
 from grid.sources.opendss.own_profile import own_profile
 from grid.sources.opendss.series import read_series
 from grid.sources.opendss.series_check import compare_series
 from grid.sources.opendss.snapshot import Snapshot, read_snapshot
+from grid.sources.opendss.storage_profile import storage_profile
 
 _last_read: dict[Path, tuple[list[Lookup], Feeder]] = {}
 """A sweep reads one feeder again and again."""
@@ -95,6 +98,7 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
         snapshot = np.pad(read.volts, (0, len(nominal.base_volts) - len(read.volts)))
         feeder.snapshot = snapshot / nominal.base_volts
         compare_snapshots(feeder, feeder.snapshot, injections.held, read.is_at_rest)
+        feeder.warnings += compare_modes(feeder.generators)
     else:
         check_solvable(feeder)
         feeder.warnings += [f"{what} whatever the voltage does." for what in injections.held]
@@ -116,5 +120,8 @@ def _own_profile(
     solved = [moment.volts for moment in series.moments if len(moment.volts)]
     v_pu = np.zeros((len(solved), len(base_volts)), complex)
     v_pu[:, points] = np.reshape(solved, (-1, len(points))) / base_volts[points]
-    compare_series(own, series, read.injections, sources, v_pu)
+    stores = {name: each for name, each in elements.items() if name.startswith("storage.")}
+    others = {name: each for name, each in elements.items() if name not in stores}
+    compare_series(own, series, replace(read.injections, by_name=others), sources, v_pu)
+    own.over_a_run = partial(storage_profile, path, kind, stores) if stores else None
     return own

@@ -12,7 +12,16 @@ from grid.sources.opendss.engine import Engine
 from grid.sources.opendss.moments import Moment, moments_at, times_to_check
 from grid.sources.opendss.panels import Panels
 from grid.sources.opendss.script import Script
-from grid.sources.opendss.shapes import FOLLOWERS, Axis, Shape, Use, axis_of, read_shape, uses_of
+from grid.sources.opendss.shapes import (
+    DISPATCHED,
+    FOLLOWERS,
+    Axis,
+    Shape,
+    Use,
+    axis_of,
+    read_shape,
+    uses_of,
+)
 
 _PLACING = {"bus1", "phases", "conn", "kv", "like"}
 """The properties in which two elements can differ and still have the same power."""
@@ -56,7 +65,7 @@ def read_series(script: Script, kind: str) -> Series:
     script.solver.solve()
     uses = {
         f"{owner}.{name}": uses_of(engine, owner, kind)
-        for owner in (*FOLLOWERS, "storage", "isource")
+        for owner in (*FOLLOWERS, *DISPATCHED, "isource")
         for name in engine.each(owner)
     }
     counts = Counter(use.shape for own in uses.values() for use in own)

@@ -13,6 +13,8 @@ from grid.units import DAY_S, HOUR_S
 SHAPE_KINDS = ("daily", "yearly", "duty")
 FOLLOWERS = ("vsource", "load", "generator", "pvsystem")
 """The classes whose power or voltage we take over time."""
+DISPATCHED = ("storage", "storagecontroller")
+"""Those whose shapes OpenDSS follows for us, step by step."""
 NEAR_S = 0.05
 """OpenDSS gives a sample's own value within 0.036 s of its time, as at a whole second nearby."""
 _WEEK_S = 7 * DAY_S
@@ -65,7 +67,11 @@ def kinds_in_use(engine: Engine) -> list[str]:
     return [
         kind
         for kind in SHAPE_KINDS
-        if any(uses_of(engine, owner, kind) for owner in FOLLOWERS for _ in engine.each(owner))
+        if any(
+            uses_of(engine, owner, kind)
+            for owner in (*FOLLOWERS, *DISPATCHED)
+            for _ in engine.each(owner)
+        )
     ]
 
 

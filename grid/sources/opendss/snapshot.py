@@ -16,7 +16,7 @@ from grid.sources.opendss.shapes import kinds_in_use
 from grid.sources.opendss.solving import TIGHT
 from grid.sources.opendss.written import Written, written_controls
 
-_CONTROLS = ("StorageController", "GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
+_CONTROLS = ("GenDispatcher", "SwtControl", "ESPVLControl", "UPFCControl")
 _LOOSER = "set tolerance=1e-7"
 _SUPPLIED = 0.8
 """Of its voltage with all lines closed. Less is only what couples in from other conductors."""
@@ -62,9 +62,14 @@ def read_snapshot(script: Script) -> Snapshot:
     reader = CircuitReader(engine)
     volts = reader.volts() if solved else None
     injections = InjectionReader(engine, reader, solved).found
-    attach_controls(engine, injections.generators, mode == "off")
+    attach_controls(engine, injections.by_name, mode == "off")
     kinds = kinds_in_use(engine)
     notes += _ignored_controls(engine)
+    if stores := [f"Storage.{name}" for name in engine.each("storage")]:
+        notes.append(
+            f"Unless profiles.opendss is set, {listing(stores)} keeps the snapshot's active power, "
+            "and neither fills nor empties."
+        )
     written = written_controls(engine, reader)
     tapped = {
         own.properties["transformer"]: round(own.number("tapwinding"))

@@ -43,6 +43,16 @@ class Solver:
             if active:
                 engine.select(active)
 
+    def step(self) -> bool:
+        """One step of a time series, after a `solve`. No protection operates."""
+        self._enable(self.protection, False)
+        self.protection = []
+        try:
+            self._engine.dss.Solution.Solve()
+        except self._engine.dss.DSSException:
+            return False
+        return bool(self._engine.dss.Solution.Converged())
+
     def _enable(self, elements: list[str], enabled: bool) -> None:
         for element in elements:
             self._engine.dss.Circuit.SetActiveElement(element)
