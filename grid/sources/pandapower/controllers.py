@@ -11,6 +11,7 @@ from grid.model.controls import Band, CapacitorControl, Control, Probe, Quantity
 from grid.model.devices import Device
 from grid.model.feeder import Feeder
 from grid.model.new_controls import control_name, new_regulator
+from grid.sources.pandapower.der_controllers import attach_der_controller
 from grid.sources.pandapower.net import Net
 
 _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
@@ -20,10 +21,13 @@ def attach_controllers(source: Net, feeder: Feeder) -> None:
     devices, ignored = {device.origin: device for device in feeder.devices}, Counter[str]()
     levels: dict[str, str] = {}
     for kind, own, level in source.controllers:
-        if kind not in _READERS:
+        if kind not in (*_READERS, "DERController"):
             ignored[kind] += 1
             continue
         try:
+            if kind == "DERController":
+                attach_der_controller(own, source.net.sgen, feeder.generators)
+                continue
             for control in _READERS[kind](source, feeder, devices, own):
                 if any(other.device is control.device for other in feeder.controls):
                     raise InputError(f"{control.name} has another controller.")
