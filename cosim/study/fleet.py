@@ -50,6 +50,7 @@ class Inverter:
     own_control: OwnControl | None
     """The network's, if ``control`` rests on it."""
     home: Home
+    grid_code: str | None
 
     @property
     def name(self) -> str:
@@ -246,6 +247,7 @@ def inverter_of(
         control=control,
         own_control=own,
         home=home,
+        grid_code=setting("grid_code"),
     )
 
 

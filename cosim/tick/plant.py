@@ -52,8 +52,11 @@ class Seen(NamedTuple):
 class Plant:
     """Takes the agents' setpoints tick by tick, and hands finished blocks to ``sink``."""
 
-    def __init__(self, study: Study, sink: Callable[[Block], None] | None = None) -> None:
-        self.study, self._sink = study, sink
+    def __init__(
+        self, study: Study, sink: Callable[[Block], None] | None = None, has_baseline: bool = True
+    ) -> None:
+        """Without a baseline, a block's ticks with control also stand for those without."""
+        self.study, self._sink, self._has_baseline = study, sink, has_baseline
         first = study.timeline.stages[0]
         longest = study.steps if sink else None  # a user's World may go on beyond the scenario
         self.controlled = ClosedLoop(study, first, 0, longest)
@@ -159,6 +162,8 @@ class Plant:
 
     def _finish(self, stage: Stage, intervals: Intervals, solved: Solved) -> None:
         assert self._sink
+        if not self._has_baseline:
+            return self._sink(Block(stage, intervals, solved, solved))
         loop, stop = self.uncontrolled, int(solved.edges[-1])
         loop.enter(stage)
         while (start := loop.tick) < stop:  # once, unless its devices need many rows of their own
