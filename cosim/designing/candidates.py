@@ -1,68 +1,79 @@
-"""Curves as a scenario: with a response time that settles them, a verdict, and a co-simulation."""
+"""Some settings as a scenario, with their verdict and their run."""
 
 import math
-from bisect import bisect_left
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from agents.lag import lag_step
+from cosim.analysis.answer import answer_of
 from cosim.analysis.prediction import Prediction
-from cosim.designing.confirmation import Confirmation, Totals
-from cosim.designing.fitting import CURTAILMENT_WEIGHT, Score, score_of
-from cosim.study.prepare import Study
-
-DAMPED_GAIN, HIGHEST_GAIN = 0.6, 0.9
-"""The response time is the shortest with the first loop gain. It may have the second if it is the
-longest, or if the limits need it quick."""
-TIMES_S = np.round(2 * 1.25 ** np.arange(21)) / 2
-"""Those that are tried, from 1 to 87 s."""
-USUAL_TIME_S = 5.0
-"""It is no shorter than category B's, unless the limits need that."""
+from cosim.designing.brief import Brief
+from cosim.designing.confirmation import NO_TICKS, Confirmation
+from cosim.designing.tally import BROKE_OFF, WHOLE, Rank
+from cosim.errors import RunError
+from grid.errors import PowerFlowError
 
 
-@dataclass
 class Candidate:
-    tables: dict[str, Any]
-    study: Study
-    verdict: str
-    gain: float
-    confirmation: Confirmation | None
-    """None if the run broke off."""
-
-    def score(self, allowed: float, parts: slice = slice(1)) -> tuple[bool, Score]:
-        """On the days that the fit saw, unless ``parts`` says otherwise. Less is better."""
-        if self.confirmation is None:
-            return True, Score(math.inf, math.inf)
-        sums = self.confirmation.controlled[parts].sum(axis=0)
-        mean = Totals(*sums / sums[0])
-        cost = mean.q_mvar + CURTAILMENT_WEIGHT * mean.curtailed_mw + mean.losses_mw
-        return self.verdict != "stable", score_of(
-            mean.late_outside, mean.late_excess_pu, cost, allowed
+    def __init__(
+        self,
+        brief: Brief,
+        what: str,
+        tables: dict[str, Any],
+        wanted: np.ndarray = NO_TICKS,
+        prediction: Prediction | None = None,
+        has_baseline: bool = False,
+    ) -> None:
+        """It is judged and run at once. ``prediction`` is that of the tables, if one is at hand."""
+        self._brief, self.tables = brief, tables
+        brief.show(f"Judging {what}", 0)
+        if prediction is None:
+            prediction = Prediction(brief.prepared(tables))
+            prediction.settle_auto()
+        self.study, self.verdict, self.gain = prediction.study, "uncertain", math.nan
+        if prediction.cases:
+            case, (self.verdict, _) = prediction.judged
+            self.gain = case.gain
+        is_open = self.verdict != "stable"
+        self._open = prediction if is_open and prediction.cases else None
+        self.run: Confirmation | None = None
+        """None if it broke off."""
+        run = Confirmation(
+            self.study,
+            brief.split,
+            wanted,
+            brief.margin_pu,
+            has_baseline=has_baseline,
+            may_hunt=is_open,
         )
+        try:
+            self.run = run.run(lambda tick: brief.show(f"Running {what}", tick / self.study.steps))
+        except RunError:
+            return
+
+    @cached_property
+    def answer(self) -> dict[str, Any]:
+        """What `analyze` says, if the verdict is not "stable"."""
+        try:
+            return answer_of(self._open, tries_plug_ins=True) if self._open else {}
+        except (RunError, PowerFlowError):
+            return {}
+
+    @property
+    def settles(self) -> bool:
+        """By the theory, or by a trial where that is silent; and its run must not hunt."""
+        if not self.run or self.run.hunts or self.verdict == "unstable":
+            return False
+        return self.verdict == "stable" or self.answer.get("trial") == "settles"
+
+    def rank(self, parts: slice = WHOLE) -> Rank:
+        brief = self._brief
+        return self.run.tally.rank(brief.allowed, brief.margin_pu, parts) if self.run else BROKE_OFF
 
 
-def settle_response_time(
-    prediction: Prediction, free: np.ndarray, times_s: tuple[float, float], is_quick: bool
-) -> float:
-    """Give the free inverters the shortest time that damps the loop, in whole or half seconds."""
-    inverters = prediction.study.inverters
-
-    def cases_at(time_s: float) -> list[Any]:
-        found = []
-        for case in prediction.cases:
-            gammas = case.laws.gammas.copy()
-            gammas[free] = [lag_step(inverters[k].plan.nameplate.period_s, time_s) for k in free]
-            found.append(case.with_gammas(gammas))
-        return found
-
-    ladder = np.unique(np.r_[TIMES_S, times_s].clip(*times_s)).tolist()
-    most = HIGHEST_GAIN if is_quick else DAMPED_GAIN
-    first = bisect_left(ladder, True, key=lambda t: all(c.gain <= most for c in cases_at(t)))
-    time_s = float(ladder[min(first, len(ladder) - 1)])
-    prediction.cases = cases_at(time_s)
-    for plan in (inverters[k].plan for k in free):
-        for tick, spec in plan.schedule.items():
-            plan.schedule[tick] = replace(spec, params=spec.params | {"response_time_s": time_s})
-    return time_s
+def best_of(candidates: Iterable[Candidate], parts: slice = WHOLE) -> Candidate:
+    """One that settles, if any does. Of equals, the first."""
+    ranked = sorted(candidates, key=lambda candidate: candidate.rank(parts))
+    return next((candidate for candidate in ranked if candidate.settles), ranked[0])

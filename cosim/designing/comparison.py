@@ -1,70 +1,80 @@
-"""A design beside no control, the user's own settings, the best uniform ones and the bound."""
+"""A design beside no control, its rivals, the best uniform settings and the bound."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cosim.designing.bound import Bound, bound_of
-from cosim.designing.candidates import Candidate
-from cosim.designing.confirmation import Confirmation, Totals
+from cosim.designing.confirmation import Confirmation
 from cosim.designing.search import Search
+from cosim.designing.tally import WHOLE, Tally
 from cosim.equilibrium.sampling import Sample
 from grid.units import HOUR_S
 
-Figures = dict[str, float | None]
+Figures = dict[str, Any]
+Runs = Mapping[str, Confirmation | None]
+OUTSIDE, ENERGY = "time_outside_after_start_s", "reactive_energy_mvarh"
 
 
-def figures(sums: np.ndarray, step_s: float) -> Figures:
-    own, hours = Totals(*sums), step_s / HOUR_S
+def figures(tally: Tally, allowed: float = 0.0, parts: slice = WHOLE) -> Figures:
+    """The extremes and the overload are after the start-up."""
+    own, step_s, rated = tally.totals(parts), tally.study.step_s, tally.study.feeder.rated
+    hours, loading = step_s / HOUR_S, tally.highest_loading[parts].max(axis=0)
+    share, customer = tally.worst_curtailed(parts)
     return {
         "time_s": own.ticks * step_s,
         "time_outside_limits_s": own.outside * step_s,
-        "time_outside_after_start_s": own.late_outside * step_s,
-        "reactive_energy_mvarh": own.q_mvar * hours,
+        OUTSIDE: own.late_outside * step_s,
+        "v_min_pu": tally.extreme(-1, parts)[0],
+        "v_max_pu": tally.extreme(1, parts)[0],
+        "margin_pu": max(tally.margin_pu(allowed, parts), 0.0),
+        "max_loading_percent": loading.max() if rated else None,
+        "max_loading_at": rated[loading.argmax()].name if rated else None,
+        "time_overloaded_s": own.late_overloaded * step_s,
+        "tap_operations": round(own.tap_operations),
+        ENERGY: own.q_mvar * hours,
         "curtailed_mwh": own.curtailed_mw * hours,
+        "worst_curtailed_share": share,
+        "worst_curtailed_at": customer,
         "losses_mwh": own.losses_mw * hours,
     }
 
 
-def bound_on(search: Search, run: Confirmation, sample: Sample) -> Bound:
-    """With the taps and capacitors where that run had them."""
-    snapshots = run.snapshots.taken(np.isin(run.snapshots.ticks, sample.ticks))
-    return bound_of(
-        search.models(snapshots, sample), search.study.scenario.limits, search.brief.allowed
-    )
+def bound_on(search: Search, runs: Runs, sample: Sample) -> Bound:
+    """With the taps and capacitors where the designed run had them."""
+    each = {name: run.snapshots for name, run in runs.items() if run}
+    own = each.pop("designed")
+    models = search.moments.models(own.taken(np.isin(own.ticks, sample.ticks)), sample)
+    brief = search.brief
+    return bound_of(models, brief.study.scenario.limits, brief.allowed, list(each.values()))
 
 
 def compared(
-    runs: dict[str, Confirmation | None], part: int, bound: Bound | None
-) -> dict[str, Any]:
-    """``part`` is 0 for the days that the fit saw, and 1 for the others."""
-    designed = runs["designed"]
-    assert designed
-    step_s = designed.study.step_s
-    table: dict[str, Figures | None] = {"none": figures(designed.uncontrolled[part], step_s)}
+    baseline: Tally, runs: Runs, allowed: float, parts: slice, bound: Bound | None
+) -> dict[str, Figures | None]:
+    table: dict[str, Figures | None] = {"none": figures(baseline, allowed, parts)}
     table |= {
-        name: figures(run.controlled[part], step_s) if run else None for name, run in runs.items()
+        name: figures(run.tally, allowed, parts) if run else None for name, run in runs.items()
     }
-    time_s = Totals(*designed.controlled[part]).ticks * step_s
-    table["bound"] = bound and {
-        "time_s": time_s,
-        "time_outside_limits_s": bound.outside * time_s,
-        "time_outside_after_start_s": bound.outside * time_s,
-        "reactive_energy_mvarh": bound.q_mvar * time_s / HOUR_S,
-        "curtailed_mwh": None,
-        "losses_mwh": None,
-    }
-    return table
+    late_s = baseline.totals(parts).late * baseline.study.step_s
+    rows = [own for own in table.values() if own]
+    return table | {"bound": bound and _bound_figures(bound, late_s, rows, allowed)}
 
 
-def is_worse(designed: Candidate, own: Candidate, allowed: float) -> bool:
-    """Over the whole run."""
-    whole = slice(None)
-    if designed.score(allowed, whole) >= own.score(allowed, whole):
-        return True
-    if own.verdict != "stable" or not (designed.confirmation and own.confirmation):
-        return False
-    ours, theirs = (
-        Totals(*c.controlled.sum(axis=0)) for c in (designed.confirmation, own.confirmation)
-    )
-    return bool(ours.late_outside > max(theirs.late_outside, allowed * ours.ticks))
+def _bound_figures(bound: Bound, late_s: float, rows: list[Figures], allowed: float) -> Figures:
+    """The programme's estimate, or a run's own figure if that is lower: inverters that talk to each
+    other can do whatever a run did.
+    """
+    estimate = {OUTSIDE: bound.outside * late_s, ENERGY: bound.q_mvar * late_s / HOUR_S}
+    allowed_s = allowed * rows[0]["time_s"]
+    outside_s = min(estimate[OUTSIDE], *(max(own[OUTSIDE], allowed_s) for own in rows))
+    as_good = [own[ENERGY] for own in rows if own[OUTSIDE] <= max(outside_s, allowed_s)]
+    return dict.fromkeys(rows[0]) | {
+        "time_s": rows[0]["time_s"],
+        "time_outside_limits_s": outside_s,
+        OUTSIDE: outside_s,
+        ENERGY: min([estimate[ENERGY], *as_good]),
+        "curtailed_mwh": bound.curtailed_mw * late_s / HOUR_S,
+        "estimate": estimate,
+    }

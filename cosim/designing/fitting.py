@@ -1,5 +1,6 @@
 """The curves that keep the limits at the least cost, on the tangent, by SciPy's L-BFGS-B."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from cosim.designing.curves import UNITS, Curves
-from cosim.equilibrium.linearised import Model
+from cosim.designing.curves import STEP, UNITS, Curves
+from cosim.equilibrium.linearised import Model, Rest
+from cosim.scenario.model import Limits
 
 CURTAILMENT_WEIGHT = 5.0
 """A curtailed MWh costs this many times as much as a Mvarh, or as a MWh of losses."""
@@ -17,6 +19,10 @@ DEEP_PU = 0.01
 SOFTNESS_PU = 0.002
 """A moment's penalty grows as the square of its excess up to about here, and then ever more slowly,
 so that it nearly counts the moments outside."""
+POINTS_PER_PU = 400.0
+"""The points of loading that weigh as much as 1 p.u."""
+BEYOND_HELP = 1.1
+"""Of the loading limit. A current that is higher without control is only kept from rising."""
 PRICES = 0.002 * 4.0 ** np.arange(8)
 """Of that penalty, against the cost of all the fleet's rating in Mvar."""
 FIRST_PRICE = 2.048
@@ -31,24 +37,36 @@ FIRST_STEP = 0.2
 
 
 class Goal(NamedTuple):
-    v_min_pu: float
-    v_max_pu: float
+    limits: Limits
     margin_pu: float
-    """Aimed for inside the limits, for what the tangent and the moments miss."""
+    """To be kept to the voltage limits."""
+    guard_pu: float
+    """Aimed for beyond that, for what the tangent and the moments miss."""
     allowed: float
     """The share of the time that may be spent outside."""
+    loading_weight: float = 0.5
+    """Of the currents' penalty, against the voltages'."""
 
 
 class Score(NamedTuple):
     """Less is better, in this order."""
 
     breach: float
+    overload: float
+    margin_missed: int
+    """In `STEP`s."""
     cost: float
 
+    @property
+    def is_kept(self) -> bool:
+        return not any(self[:-1])
 
-def score_of(outside: float, excess_pu: float, cost: float, allowed: float) -> Score:
-    """All are means over time."""
-    return Score(outside - allowed + excess_pu / DEEP_PU if outside > allowed else 0.0, cost)
+    def gains_on(self, other: "Score") -> bool:
+        """Clearly, in the first of the three in which they differ."""
+        for own, theirs in zip(self[:-1], other[:-1], strict=True):
+            if own < STALLED * theirs or theirs < STALLED * own:
+                return own < theirs
+        return False
 
 
 class Fit(NamedTuple):
@@ -71,30 +89,48 @@ class Fitter:
     def _evaluate(self, numbers: np.ndarray, price: float) -> tuple[float, np.ndarray, Score]:
         curves, goal = self.curves(numbers), self.goal
         count = sum(len(model.shares) for model in self.models)
-        cost = penalty = outside = excess = 0.0
+        inset_pu, cost, penalty, moments = goal.margin_pu + goal.guard_pu, 0.0, 0.0, []
         gradient = np.zeros((len(numbers), len(curves.v_ref)))
         for model in self.models:
             rest = model.rest(curves)
-            own, by_q = _running_cost(model, rest.q)
-            v = model.gauges_idle + rest.q @ model.of_gauges
-            beyond = (
-                v - v.clip(goal.v_min_pu + goal.margin_pu, goal.v_max_pu - goal.margin_pu)
-            ) / SOFTNESS_PU
-            size = np.square(beyond).sum(axis=1)
             weights = model.shares if goal.allowed else (model.shares + 1 / count) / 2
-            cost, penalty = cost + model.shares @ own, penalty + price * weights @ np.log1p(size)
-            by_v = (2 * price / SOFTNESS_PU * weights / (1 + size))[:, None] * beyond
-            gradient += model.gradient(
-                curves, rest, model.shares[:, None] * by_q + by_v @ model.of_gauges.T
-            )
-            worst_pu = np.abs(beyond).max(axis=1) * SOFTNESS_PU - goal.margin_pu * (
-                1 if goal.allowed else 0.5
-            )
-            outside = outside + weights @ (worst_pu > 0)
-            excess = excess + weights @ worst_pu.clip(0)
+            own, by_x = _running_cost(model, rest)
+            cost, by_x = cost + model.shares @ own, model.shares[:, None] * by_x
+            v = model.gauges_idle + rest.x @ model.of_gauges
+            beyond = v - v.clip(goal.limits.v_min_pu + inset_pu, goal.limits.v_max_pu - inset_pu)
+            of_v, by_v = _penalty(beyond, price * weights)
+            penalty, by_x = penalty + of_v, by_x + by_v @ model.of_gauges.T
+            over = np.zeros((len(v), 1))
+            if model.of_currents.size:
+                currents = model.currents_idle + rest.x @ model.of_currents
+                sizes = np.abs(currents).clip(1e-9)
+                over = ((sizes - _aimed_loading(model, goal)) / POINTS_PER_PU).clip(0)
+                of_i, by_size = _penalty(over, goal.loading_weight * price * weights)
+                by_current = by_size / POINTS_PER_PU * currents.conj() / sizes
+                penalty, by_x = penalty + of_i, by_x + (by_current @ model.of_currents.T).real
+            gradient += model.gradient(curves, rest, by_x)
+            moments.append([weights, np.abs(beyond).max(axis=1), over.max(axis=1)])
         if numbers.shape[1] == 1:
             gradient = gradient.sum(axis=1, keepdims=True)
-        return cost + penalty, gradient, score_of(outside, excess, cost, goal.allowed)
+        return cost + penalty, gradient, self._score(*np.hstack(moments), cost=cost)
+
+    def _score(self, *moments: np.ndarray, cost: float) -> Score:
+        """Each moment has its weight, and how far its voltages and currents are beyond the aim."""
+        goal, (weights, beyond_pu, over_pu) = self.goal, moments
+        slack_pu = goal.guard_pu * (1 if goal.allowed else 0.5)
+
+        def breach(excess_pu: np.ndarray) -> float:
+            outside = weights @ (excess_pu > 0) - goal.allowed
+            return float(outside + weights @ excess_pu.clip(0) / DEEP_PU) if outside > 0 else 0.0
+
+        steps = math.ceil(goal.margin_pu / STEP - 1e-9)
+        missed = sum(bool(breach(beyond_pu - slack_pu - k * STEP)) for k in range(steps))
+        return Score(
+            breach(beyond_pu - slack_pu - goal.margin_pu), breach(over_pu - slack_pu), missed, cost
+        )
+
+    def scored(self, fit: Fit) -> Fit:
+        return fit._replace(score=self._evaluate(fit.numbers, fit.price)[2])
 
     def at_price(self, start: np.ndarray, price: float) -> Fit:
         units = UNITS[:, None]
@@ -127,39 +163,51 @@ class Fitter:
         return Fit(numbers, price, self._evaluate(numbers, price)[2])
 
     def fit(self, start: np.ndarray, price: float) -> Fit:
-        """From a price, up until the limits are kept, or down while they are; and then between."""
-        fits = [self.at_price(start, price)]
-        is_kept = not fits[0].score.breach
-        ladder = (
-            PRICES[price / NEXT_PRICE > PRICES][::-1]
-            if is_kept
-            else PRICES[NEXT_PRICE * price < PRICES]
-        )
-        for step in ladder:
-            fits.append(self.at_price(fits[-1].numbers, step))
-            last, before = (fit.score.breach for fit in fits[:-3:-1])
-            if (not last) != is_kept or last > STALLED * before > 0:
+        """From a price, up while that helps, or else down while it does no harm; then between."""
+        fits = [first := self.at_price(start, price)]
+        for step in PRICES[NEXT_PRICE * price < PRICES] if not first.score.is_kept else ():
+            fits.append(last := self.at_price(fits[-1].numbers, step))
+            if last.score.is_kept or not last.score.gains_on(fits[-2].score):
                 break
+        if not (first.score.breach or fits[-1].score.gains_on(first.score)):
+            last = first
+            for step in PRICES[price / NEXT_PRICE > PRICES][::-1]:
+                fits.append(last := self.at_price(last.numbers, step))
+                if first.score.gains_on(last.score):
+                    break
         for _ in range(CLOSER if self.goal.allowed else 0):
-            kept, broken = ([f for f in fits if bool(f.score.breach) == b] for b in (False, True))
+            kept, broken = ([f for f in fits if f.score.is_kept == b] for b in (True, False))
             if kept and broken:
                 best = min(kept, key=lambda f: f.score)
                 fits.append(
                     self.at_price(best.numbers, (best.price * max(f.price for f in broken)) ** 0.5)
                 )
-        return min(fits, key=lambda fit: fit.score)
+        return best_of(fits)
 
 
-def _running_cost(model: Model, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each moment, over the fleet's rating; and its gradient in q."""
-    s_mva = model.fleet.s_mva
-    left_mw = np.sqrt(np.maximum(s_mva**2 - q**2, 1e-6 * s_mva**2))
-    curtailed_mw, heat = (model.p_mw - left_mw).clip(0), q @ model.tangent.resistance
-    each = np.abs(q) + CURTAILMENT_WEIGHT * curtailed_mw + q * (model.of_losses + heat)
-    by_q = (
-        np.sign(q)
-        + CURTAILMENT_WEIGHT * (curtailed_mw > 0) * q / left_mw
-        + model.of_losses
-        + 2 * heat
-    )
-    return each.sum(axis=1) / s_mva.sum(), by_q / s_mva.sum()
+def best_of(fits: Sequence[Fit]) -> Fit:
+    """The cheapest of those that come about as near to the limits as any."""
+    nearest = min(fit.score for fit in fits)
+    return min((f for f in fits if not nearest.gains_on(f.score)), key=lambda f: f.score.cost)
+
+
+def _aimed_loading(model: Model, goal: Goal) -> np.ndarray:
+    limit, bare = goal.limits.loading_percent, np.abs(model.currents_idle)
+    return np.where(bare > BEYOND_HELP * limit, bare, limit - goal.guard_pu * POINTS_PER_PU)
+
+
+def _penalty(beyond_pu: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray]:
+    """Summed over the moments, each at its price; and its gradient."""
+    size = np.square(beyond_pu).sum(axis=1) / SOFTNESS_PU**2
+    by_beyond = (2 / SOFTNESS_PU**2 * prices / (1 + size))[:, None] * beyond_pu
+    return float(prices @ np.log1p(size)), by_beyond
+
+
+def _running_cost(model: Model, rest: Rest) -> tuple[np.ndarray, np.ndarray]:
+    """Of each moment, over the fleet's rating; and its gradient in x."""
+    q, (_, count), total = rest.q, rest.q.shape, model.fleet.s_mva.sum()
+    heat = q @ model.tangent.resistance
+    each = (np.abs(q) + q * (model.of_losses + heat)).sum(axis=1)
+    by_x = np.full(rest.x.shape, -CURTAILMENT_WEIGHT)
+    by_x[:, :count] = np.sign(q) + model.of_losses + 2 * heat
+    return (each - CURTAILMENT_WEIGHT * rest.x[:, count:].sum(axis=1)) / total, by_x / total

@@ -8,19 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.designing.candidates import Candidate
 from cosim.errors import ScenarioError
-from cosim.exports.der_settings import plain_names, settings_file
-from cosim.exports.opendss import control_script
-from cosim.exports.settings_table import standard_agents
+from cosim.exports.files import DER_FOLDER, Exports
 from cosim.reporting.design_page import design_page
 from cosim.results.spreadsheet import write_csv
 from cosim.results.writing import contents
 from cosim.scenario.saving import save_objects, to_toml
 
 SUMMARY = "design.json"
-LONGEST_STEP = 0.3
-"""For OpenDSS's own iteration."""
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -35,12 +30,18 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
-def write(folder: Path, chosen: Candidate, settings: pd.DataFrame, summary: dict[str, Any]) -> None:
+def write(
+    folder: Path,
+    tables: dict[str, Any],
+    settings: pd.DataFrame,
+    summary: dict[str, Any],
+    exports: Exports,
+) -> None:
     """An earlier design stays until every new file is there."""
     try:
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=f".{folder.name}-") as beside:
-            _write_files(Path(beside), chosen, settings, summary)
-            shutil.rmtree(folder / "der_settings", ignore_errors=True)
+            _write_files(Path(beside), tables, settings, summary, exports)
+            shutil.rmtree(folder / DER_FOLDER, ignore_errors=True)
             for path in sorted(Path(beside).iterdir()):
                 path.replace(folder / path.name)
     except OSError as error:
@@ -48,24 +49,20 @@ def write(folder: Path, chosen: Candidate, settings: pd.DataFrame, summary: dict
 
 
 def _write_files(
-    folder: Path, chosen: Candidate, settings: pd.DataFrame, summary: dict[str, Any]
+    folder: Path,
+    tables: dict[str, Any],
+    settings: pd.DataFrame,
+    summary: dict[str, Any],
+    exports: Exports,
 ) -> None:
-    agents = standard_agents(chosen.study)
-    names = plain_names(inverter.name for inverter, _ in agents)
-    step = min([LONGEST_STEP, *(agent.gamma for _, agent in agents)])
-    texts = {
-        "scenario.toml": to_toml(chosen.tables, folder),
+    texts = exports.texts | {
+        "scenario.toml": to_toml(tables, folder),
         SUMMARY: json.dumps(summary, indent=1) + "\n",
-        "inverter_controls.dss": control_script(chosen.study, agents, step),
         "design.html": design_page(summary, settings),
     }
-    texts |= {
-        f"der_settings/{names[i.name]}.csv": settings_file(chosen.study.feeder, i, agent)
-        for i, agent in agents
-    }
-    (folder / "der_settings").mkdir()
-    save_objects(chosen.tables, folder)
+    (folder / DER_FOLDER).mkdir()
+    save_objects(tables, folder)
     for name, text in texts.items():
         (folder / name).write_text(text, "utf-8")
-    files = [f"der_settings/{names[name]}.csv" for name in settings.index]
+    files = [exports.der_files[name] for name in settings.index]
     write_csv(settings.assign(file=files).reset_index(), folder / "settings.csv")

@@ -1,31 +1,30 @@
 """The search: fit on the tangent, lay that through the full model anew, and confirm by a run."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from agents.volt_watt import VOLT_WATT
 from cosim.analysis.prediction import Prediction
-from cosim.designing.candidates import HIGHEST_GAIN, USUAL_TIME_S, Candidate, settle_response_time
+from cosim.designing import candidates, fitting
+from cosim.designing.brief import Brief
+from cosim.designing.candidates import Candidate
 from cosim.designing.confirmation import Confirmation
-from cosim.designing.curves import CATEGORY_B, RAMPS, Curves, bounds_of
+from cosim.designing.curves import CATEGORY_B, WATT_RAMP, WATT_START, Curves, bounds_of
 from cosim.designing.fitting import FIRST_PRICE, Fit, Fitter, Goal
-from cosim.designing.rewriting import to_run_here, with_settings
-from cosim.designing.unseen_days import Split
+from cosim.designing.moments import Moments
+from cosim.designing.pacing import HIGHEST_GAIN, TIME_KEYS, Pace, flatten, settle_response_times
+from cosim.designing.rewriting import with_settings
+from cosim.designing.tally import SEEN
 from cosim.designing.voltage_holding import holding_curves
 from cosim.equilibrium.laws import law_of
-from cosim.equilibrium.linearised import Fleet, Model
-from cosim.equilibrium.sampling import Sample, by_stage, draw_moments
-from cosim.equilibrium.sensitivities import Tangent
-from cosim.equilibrium.snapshots import Snapshots, at_rest, joined
-from cosim.errors import RunError
-from cosim.scenario.loading import Draft
-from cosim.study.prepare import Study, prepare
-from grid.model.devices import SWITCHING
+from cosim.equilibrium.snapshots import joined
+from cosim.exports.settings_table import falling_part
 
-MARGIN_PU = 0.001
+GUARD_PU = 0.001
 OF_ALLOWED = 0.95
 """The fit aims at this much of the time outside that is allowed."""
 RELAYINGS = 2
@@ -34,163 +33,160 @@ MOST_RUNS, RUNS_WORK = 4, 200_000_000
 """A design that breaks the limits in its run is fitted again, within so many voltages in all."""
 FORESEEN, HOPELESS = 1.5, 0.1
 """Nor is it, if the fit foresaw a breach of that size, and it is one that no margin will mend."""
-FLATTENINGS = 4
-Show = Callable[[str, float], None]
-"""Takes what is being done, and how much of that is done."""
-
-
-@dataclass
-class Brief:
-    draft: Draft
-    study: Study
-    """The user's own."""
-    free: np.ndarray
-    allowed: float
-    split: Split
-    show: Show
+FLATTENINGS, CALMINGS = 5, 3
+QUICKER, FLATTER = 3.0, 2.0
+"""Settings that hunt are tried again, this much quicker if they race a device, and else flatter."""
+LOADING_FIRST = 100.0
+"""The currents' weight in the fit that shows what the voltages cost."""
 
 
 class Search:
     def __init__(self, brief: Brief) -> None:
-        self.brief, self._ranges = brief, brief.study.scenario.design
-        start = CATEGORY_B.clip(*bounds_of(self._ranges))[:, None]
-        self.study = study = self._prepared(self._tables(start, USUAL_TIME_S))
-        self._laws = [law_of(inverter, 0) for inverter in study.inverters]
-        self.fleet = Fleet.of(study, self._laws, brief.free)
-        brief.show("Choosing moments", 0)
-        self.seen = draw_moments(study, brief.split.is_seen)
-        self.unseen = (
-            draw_moments(study, brief.split.is_unseen) if brief.split.name != "none" else None
-        )
-        self._tangents: dict[object, Tangent] = {}
-        idle = np.zeros((len(self.seen.ticks), len(study.inverters)))
-        self.idle = at_rest(study, self.seen.ticks, idle, idle + np.inf)
+        self.brief, ranges = brief, brief.study.scenario.design
+        self._watts: list[Sequence[tuple[float, float]] | None] = []
+        """Each free inverter's own volt-watt, as its two corners."""
+        for inverter in (brief.study.inverters[k] for k in brief.free):
+            own = law_of(inverter, 0).watt_curve
+            if own and own.max_slope:
+                self._watts.append([(v, p / inverter.s_mva) for v, p in falling_part(own.points)])
+            else:
+                self._watts.append(VOLT_WATT if ranges.volt_watt else None)
+        voltages = [(own[0][0], own[1][0]) for own in self._watts if own]
+        self._bounds, self._start = bounds_of(ranges, voltages), CATEGORY_B.copy()
+        if voltages:
+            first, last = np.mean(voltages, axis=0)
+            self._start[[WATT_START, WATT_RAMP]] = first, last - first
+        self._start = self._start.clip(*self._bounds)[:, None]
+        self.moments = Moments(brief, brief.prepared(self._tables(self._start, ())))
 
-    def _tables(self, numbers: np.ndarray, time_s: float) -> dict[str, Any]:
-        brief = self.brief
+    def _tables(self, numbers: np.ndarray, times_s: Sequence[float]) -> dict[str, Any]:
+        brief, settings = self.brief, {}
         curves = Curves(*np.broadcast_to(numbers, (len(numbers), len(brief.free))))
-        settings = {
-            brief.study.timeline.names[inverter]: curves.keys_of(k) | {"response_time_s": time_s}
-            for k, inverter in enumerate(brief.free)
-        }
+        for k, (name, watts) in enumerate(zip(brief.free_names, self._watts, strict=True)):
+            keys = curves.keys_of(k, (watts[1][1], watts[0][1]) if watts else None)
+            settings[name] = keys | dict(zip(TIME_KEYS[: 1 + bool(watts)], times_s, strict=False))
         return with_settings(brief.draft.tables, brief.study, settings)
 
-    def _prepared(self, tables: dict[str, Any]) -> Study:
-        return prepare(self.brief.draft._replace(tables=to_run_here(tables)), like=self.brief.study)
+    def default(self, pace: Pace) -> dict[str, Any]:
+        """The standard's curve and time, as far as [design] allows. Volt-watt stays as it is."""
+        brief, keys = self.brief, Curves(*self._start).keys_of(0)
+        keys["response_time_s"] = float(np.clip(5.0, pace.least_s[0], pace.most_s[0]))
+        return with_settings(brief.draft.tables, brief.study, dict.fromkeys(brief.free_names, keys))
 
-    def models(self, snapshots: Snapshots, sample: Sample) -> list[Model]:
-        """One for each topology. Snapshots beyond the sample stand for no time of their own."""
-        study = self.study
-        snapshots = snapshots.taken(~np.isnan(snapshots.service_v).all(axis=1))
-        by_tick = dict(zip(sample.ticks.tolist(), sample.shares.tolist(), strict=True))
-        shares = np.array([by_tick.get(tick, 0.0) for tick in snapshots.ticks.tolist()])
-        groups: dict[object, list[int]] = {}
-        for stage, rows in by_stage(study, snapshots.ticks):
-            switched = (pair for pair in stage.state.items() if pair[0].kind in SWITCHING)
-            groups.setdefault(frozenset(p for p in switched if p[1] != p[0].position), []).extend(
-                rows
-            )
-        models = []
-        for key, own in groups.items():
-            part = snapshots.taken(np.array(own))
-            if key not in self._tangents:
-                self.brief.show("Finding sensitivities", 0)
-                by_level = part.ticks[np.argsort(np.nan_to_num(part.inverter_v).mean(axis=1))]
-                ticks = by_level[(len(own) * np.array([1, 3, 5])) // 6].tolist()
-                self._tangents[key] = Tangent(study, list(dict.fromkeys(ticks)))
-            models.append(Model(study, self.fleet, self._tangents[key], part, shares[own]))
-        return models
-
-    def _relaid(self, fitter: Fitter, fit: Fit) -> Snapshots:
-        parts = []
-        for model in fitter.models:
-            rest, p_max_mw = model.rest(fitter.curves(fit.numbers)), np.full(model.v.shape, np.inf)
-            for k, law in enumerate(self._laws):
-                if law.watt_curve:
-                    p_max_mw[:, k] = np.interp(rest.v[:, k], *np.transpose(law.watt_curve.points))
-            parts.append(at_rest(self.study, model.ticks, rest.q, p_max_mw))
-        return joined(parts)
-
-    def best(self, what: str, start: np.ndarray, own: Confirmation | None) -> Candidate:
-        """``start`` has a column for each free inverter, or one for all."""
-        brief, limits, steps = self.brief, self.study.scenario.limits, itertools.count(1)
-        goal = Goal(limits.v_min_pu, limits.v_max_pu, MARGIN_PU, OF_ALLOWED * brief.allowed)
+    def _first_fit(self, what: str, is_uniform: bool, weight: float) -> tuple[Fitter, Fit]:
+        brief, moments, steps = self.brief, self.moments, itertools.count(1)
+        limits, allowed = brief.study.scenario.limits, OF_ALLOWED * brief.allowed
         fitter = Fitter(
-            self.models(self.idle, self.seen),
-            goal,
-            bounds_of(self._ranges),
+            models := moments.models(moments.idle, moments.seen),
+            Goal(limits, brief.margin_pu, GUARD_PU, allowed, weight),
+            self._bounds.copy(),
             lambda: brief.show(f"Fitting {what}", 1 - 0.9 ** next(steps)),
         )
+        start = np.repeat(self._start, 1 if is_uniform else len(brief.free), axis=1)
         fit = fitter.at_price(start, FIRST_PRICE)
+        if any(self._watts) and not fit.score.is_kept:  # an idle volt-watt has no gradient
+            early = fit.numbers.copy()
+            early[WATT_START] = limits.v_max_pu - brief.margin_pu - early[WATT_RAMP]
+            fit = fitting.best_of([fit, fitter.at_price(early, FIRST_PRICE)])
         for _ in range(RELAYINGS):
-            fitter.models = self.models(self._relaid(fitter, fit), self.seen)
+            fitter.models = models = moments.relaid(models, fitter.curves(fit.numbers))
             fit = fitter.fit(fit.numbers, fit.price)
-        tried, wanted = list[Candidate](), self.seen.ticks
-        while True:
-            fit, candidate = self._confirmed(what, fitter, fit, wanted, is_quick=bool(tried))
-            tried.append(candidate)
-            run, breach = candidate.confirmation, candidate.score(brief.allowed)[1].breach
-            is_foreseen = breach <= FORESEEN * fit.score.breach and fit.score.breach > HOPELESS
-            is_stalled = min(tried, key=lambda c: c.score(brief.allowed)) is not candidate
-            if (
-                is_foreseen
-                or is_stalled
-                or not (run and breach and len(tried) < min(MOST_RUNS, RUNS_WORK / run.work))
-            ):
-                break
-            snapshots = joined([run.snapshots, *run.breaches * (not brief.allowed)])
-            snapshots = snapshots.taken(brief.split.is_seen(snapshots.ticks))
-            wanted, fitter.models = snapshots.ticks, self.models(snapshots, self.seen)
-            margin_pu, allowed = goal.margin_pu + MARGIN_PU / 2, goal.allowed * OF_ALLOWED
-            fitter.goal = goal = goal._replace(margin_pu=margin_pu, allowed=allowed)
-            fit = fitter.fit(fit.numbers, fit.price)
-        if own and self.study.is_regulated:
-            for numbers in holding_curves(own, brief.free, fitter.bounds):
-                if all(candidate.score(brief.allowed)[1].breach for candidate in tried):
-                    numbers = numbers if start.shape[1] > 1 else numbers.mean(axis=1, keepdims=True)
-                    holding = fit._replace(numbers=numbers)
-                    tried.append(self._confirmed(what, fitter, holding, wanted, is_quick=True)[1])
-        return min(tried, key=lambda candidate: candidate.score(brief.allowed))
+        return fitter, fit
 
-    def _confirmed(
-        self, what: str, fitter: Fitter, fit: Fit, wanted: np.ndarray, is_quick: bool
-    ) -> tuple[Fit, Candidate]:
-        """If even the longest response time leaves the loop too lively, the ramps get longer."""
-        least_s, most_s = self._ranges.of("response_time_s")
-        times_s = least_s if is_quick else min(max(least_s, USUAL_TIME_S), most_s), most_s
-        for tries_left in reversed(range(FLATTENINGS)):
-            self.brief.show(f"Judging {what}", 0)
-            prediction = Prediction(self._prepared(self._tables(fit.numbers, most_s)))
-            prediction.settle_auto()
-            time_s = settle_response_time(prediction, self.brief.free, times_s, is_quick)
-            gain = max((case.gain for case in prediction.cases), default=0.0)
-            if gain <= HIGHEST_GAIN or not (tries_left and _flatten(fitter, fit, gain)):
+    def loading_first(self, pace: Pace) -> Candidate:
+        what = "settings that put the loading first"
+        fitter, fit = self._first_fit(what, self.brief.uniform, LOADING_FIRST)
+        fit = fitter.at_price(fit.numbers, FIRST_PRICE)
+        return self._confirmed(what, fitter, fit, self.moments.ticks, pace)[1]
+
+    def best(self, is_uniform: bool, pace: Pace, own: Confirmation | None) -> Candidate:
+        """By the days that the fit sees. ``own`` is a run of the user's settings."""
+        brief, wanted = self.brief, self.moments.ticks
+        what = "one setting for all" if is_uniform else "each inverter's"
+        fitter, fit = self._first_fit(what, is_uniform, Goal._field_defaults["loading_weight"])
+        fit, tried, calmings = _eased(fitter, fit), list[Candidate](), 0
+        while True:
+            fit, candidate, prediction = self._confirmed(what, fitter, fit, wanted, pace)
+            tried.append(candidate)
+            if not candidate.settles:
+                if (calmings := calmings + 1) > CALMINGS or not prediction.cases:
+                    break
+                pace = self._calmed(fitter, fit, prediction, pace)
+            elif (run := candidate.run) and self._is_worth_refitting(fit, tried, calmings):
+                snapshots = joined([run.snapshots, *run.breaches * (not brief.allowed)])
+                wanted = np.union1d(wanted, snapshots.ticks)
+                snapshots = snapshots.taken(brief.split.is_seen(snapshots.ticks))
+                fitter.models = self.moments.models(snapshots, self.moments.seen)
+                if any(candidate.rank(SEEN)[:-1]):
+                    goal, pace = fitter.goal, pace._replace(is_quick=True)
+                    fitter.goal = goal._replace(
+                        guard_pu=goal.guard_pu + GUARD_PU / 2, allowed=goal.allowed * OF_ALLOWED
+                    )
+            else:
                 break
             fit = fitter.fit(fit.numbers.clip(*fitter.bounds[..., None]), fit.price)
-        return fit, self.candidate(what, self._tables(fit.numbers, time_s), prediction, wanted)
+        if own and self.moments.study.is_regulated:
+            for numbers in holding_curves(own, brief.free, fitter.bounds, fit.numbers):
+                if all(c.rank(SEEN).outside or not c.settles for c in tried):
+                    holding, quick = fit._replace(numbers=numbers), pace._replace(is_quick=True)
+                    tried.append(self._confirmed(what, fitter, holding, wanted, quick)[1])
+        return candidates.best_of(tried, SEEN)
 
-    def candidate(
-        self, what: str, tables: dict[str, Any], prediction: Prediction, wanted: np.ndarray
-    ) -> Candidate:
-        study, verdict, gain = prediction.study, "uncertain", np.nan
-        if prediction.cases:
-            case, (verdict, _) = prediction.judged
-            gain = case.gain
-        wanted = np.union1d(wanted, self.unseen.ticks) if self.unseen else wanted
-        try:
-            run = Confirmation(study, self.brief.split, wanted)
-            run.run(lambda tick: self.brief.show(f"Running {what}", tick / study.steps))
-        except RunError:
-            return Candidate(tables, study, verdict, gain, None)
-        return Candidate(tables, study, verdict, gain, run)
+    def _is_worth_refitting(self, fit: Fit, tried: list[Candidate], calmings: int) -> bool:
+        last, runs = tried[-1], len(tried) - calmings
+        assert last.run
+        if runs >= min(MOST_RUNS, RUNS_WORK / last.run.work):
+            return False
+        if runs == 1 and self.brief.study.scenario.limits.mean_over_s:
+            return True  # only a run tells the means
+        if candidates.best_of(tried, SEEN) is not last:
+            return False
+        rank, ticks = last.rank(SEEN), last.run.tally.totals(SEEN).late
+        if rank.outside:
+            return not HOPELESS < fit.score.breach >= rank.outside / ticks / FORESEEN
+        if rank.overloaded:
+            return not HOPELESS < fit.score.overload >= rank.overloaded / ticks / FORESEEN
+        return runs == 1 and rank.margin_missed > fit.score.margin_missed
+
+    def _calmed(self, fitter: Fitter, fit: Fit, prediction: Prediction, pace: Pace) -> Pace:
+        """After settings that hunt. Under a loop gain of 1, a device or a trip is the cause."""
+        worst = max(prediction.cases, key=lambda case: case.gain)
+        flatten(fitter.bounds, fitter.curves(fit.numbers), worst, max(worst.gain, FLATTER))
+        if worst.gain >= 1 or not prediction.study.is_regulated:
+            return pace._replace(is_quick=False)
+        spec = prediction.study.inverters[self.brief.free[0]].plan.spec_at(0)
+        return pace.within(np.r_[np.ceil(spec.params[TIME_KEYS[0]] / QUICKER), np.inf])
+
+    def _confirmed(
+        self, what: str, fitter: Fitter, fit: Fit, wanted: np.ndarray, pace: Pace
+    ) -> tuple[Fit, Candidate, Prediction]:
+        """If even the longest response times leave the loop too lively, the ramps get longer."""
+        brief = self.brief
+        for tries_left in reversed(range(FLATTENINGS)):
+            brief.show(f"Judging {what}", 0)
+            prediction = Prediction(brief.prepared(self._tables(fit.numbers, pace.most_s.tolist())))
+            prediction.settle_auto()
+            times_s = settle_response_times(prediction, brief.free, pace)
+            worst = max(prediction.cases, key=lambda case: case.gain, default=None)
+            if not (worst and worst.gain > HIGHEST_GAIN and tries_left):
+                break
+            if not flatten(fitter.bounds, fitter.curves(fit.numbers), worst, worst.gain):
+                break
+            fit = fitter.fit(fit.numbers.clip(*fitter.bounds[..., None]), fit.price)
+        tables = self._tables(fit.numbers, times_s)
+        return fit, Candidate(brief, what, tables, wanted, prediction), prediction
 
 
-def _flatten(fitter: Fitter, fit: Fit, gain: float) -> bool:
-    """Narrow the bounds, so that no curve is as steep as the fit's were. False if none can be."""
-    curves, (least, most) = fitter.curves(fit.numbers), fitter.bounds
-    slopes = np.maximum(curves.q1 / curves.ramp_below, curves.q4 / curves.ramp_above)
-    steepest, before = 0.95 * HIGHEST_GAIN * slopes.mean() / min(gain, 100), fitter.bounds.copy()
-    q_shares = slice(RAMPS.stop, None)
-    least[RAMPS] = np.clip(most[q_shares] / max(steepest, 1e-9), least[RAMPS], most[RAMPS])
-    most[q_shares] = np.clip(steepest * least[RAMPS], least[q_shares], most[q_shares])
-    return not np.array_equal(before, fitter.bounds)
+def _eased(fitter: Fitter, fit: Fit) -> Fit:
+    """Where not all can be had, the margin gives way to the limits, and loading to the voltages."""
+    goal, best = fitter.goal, fit
+    lesser = [goal._replace(margin_pu=0.0)] * bool(goal.margin_pu)
+    if fit.score.breach and fitter.models[0].of_currents.size:
+        lesser.append(goal._replace(margin_pu=0.0, loading_weight=0.0))
+    for own in lesser:
+        if best.score.breach or best.score.overload:
+            eased = fitter.scored(replace(fitter, goal=own).fit(fit.numbers, fit.price))
+            if eased.score.gains_on(best.score):
+                best, goal = eased, own
+    fitter.goal = goal
+    return best

@@ -10,14 +10,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.designing.confirmation import Confirmation
-from cosim.designing.curves import Curves
+from cosim.designing.curves import WATT_START, Curves
 
 LEANINGS = (0.25, 0.4)
 """The share of the time that the voltage was further from the broken limit than the one to hold."""
 
 
-def holding_curves(run: Confirmation, free: np.ndarray, bounds: np.ndarray) -> Iterator[np.ndarray]:
-    """From a run of the user's own settings. Each has a column for each free inverter."""
+def holding_curves(
+    run: Confirmation, free: np.ndarray, bounds: np.ndarray, fitted: np.ndarray
+) -> Iterator[np.ndarray]:
+    """From a run of the user's own settings. Each has the shape and the volt-watt of ``fitted``."""
     snapshots, limits, (least, most) = (
         run.snapshots,
         run.study.scenario.limits,
@@ -27,7 +29,9 @@ def holding_curves(run: Confirmation, free: np.ndarray, bounds: np.ndarray) -> I
     is_too_high = np.nanmax(v) - limits.v_max_pu > limits.v_min_pu - np.nanmin(v)
     steepest = np.array(least._replace(q1=most.q1, q4=most.q4))
     for leaning in LEANINGS:
-        numbers = np.tile(steepest[:, None], len(free))
+        numbers = fitted.copy()
+        numbers[:WATT_START] = steepest[:WATT_START, None]
         own = np.nan_to_num(snapshots.inverter_v[:, free], nan=1.0)
-        numbers[0] = np.quantile(own, leaning if is_too_high else 1 - leaning, axis=0)
+        usual = np.quantile(own, leaning if is_too_high else 1 - leaning, axis=0)
+        numbers[0] = usual if numbers.shape[1] > 1 else usual.mean()
         yield numbers.clip(*bounds[..., None])

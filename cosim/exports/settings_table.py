@@ -18,6 +18,7 @@ COLUMNS = [
     *(name for k in range(1, CORNERS + 1) for name in (f"v{k}_pu", f"q{k}")),
     "response_time_s",
     *(f"turns_at{k}_pu" for k in range(1, CORNERS + 1)),
+    *("watt_start_pu", "watt_start_p", "watt_end_pu", "watt_end_p", "volt_watt_time_s"),
 ]
 
 
@@ -31,6 +32,12 @@ def standard_agents(study: Study) -> list[tuple[Inverter, Ieee1547]]:
             if len(agent.points) == CORNERS and not agent.scales_with_capacity:
                 found.append((inverter, agent))
     return found
+
+
+def falling_part(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Volt-watt's two corners."""
+    first, last = points[0][1], points[-1][1]
+    return [max(p for p in points if p[1] == first), min(p for p in points if p[1] == last)]
 
 
 def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
@@ -51,10 +58,16 @@ def settings_table(study: Study, designed: set[str]) -> pd.DataFrame:
             ),
             agent.response_time_s,
             *(round(v + agent.v_nom_pu - 1, 10) for v, _ in sorted(map(tuple, agent.points))),
+            *_volt_watt(agent),
         ]
         for inverter, agent in standard_agents(study)
     ]
     return pd.DataFrame(rows, columns=COLUMNS).set_index("name")
+
+
+def _volt_watt(agent: Ieee1547) -> list[float]:
+    corners, time_s = falling_part(agent.volt_watt.curve.points), agent.volt_watt.response_time_s
+    return [value if agent.has_volt_watt else np.nan for value in (*np.ravel(corners), time_s)]
 
 
 def busy_at_nominal(settings: pd.DataFrame) -> list[str]:

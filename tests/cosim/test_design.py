@@ -53,7 +53,7 @@ def test_the_written_scenario_keeps_the_limits_as_the_summary_says(designed):
 def test_the_same_input_gives_the_same_files(designed, tmp_path):
     cosim.design(evening(), tmp_path)
     for name in ("settings.csv", "design.json", "inverter_controls.dss", "design.html"):
-        assert (tmp_path / name).read_bytes() == (designed.folder / name).read_bytes()
+        assert (tmp_path / name).read_text("utf-8") == (designed.folder / name).read_text("utf-8")
     with pytest.raises(cosim.ScenarioError, match="already holds a design"):
         cosim.design(evening(), tmp_path)
 
@@ -108,19 +108,26 @@ def test_opendss_rests_where_we_do(volt_watt, tmp_path):
     assert largest_gap(result.phase_v_pu.iloc[-1], node_voltages(dss)) < 1e-4
 
 
-def test_the_gradient_is_that_of_finite_differences():
-    study = prepare(evening(inverter=[{"name": "pv2", "control": {"agent": "d1", "alpha": 9}}]))
-    ticks = np.array([0, 600, 900])
+@pytest.mark.parametrize("has_watts", [False, True])
+def test_the_gradient_is_that_of_finite_differences(has_watts):
+    scenario = evening(inverter=[{"name": "pv2", "control": {"agent": "d1", "alpha": 9}}])
+    if has_watts:  # at full sun, so that p also gives way to q
+        scenario["grid"] |= {"pv_scale": 1, "slack_v_pu": 1.02}
+        scenario["control"]["volt_watt"] = True
+    study, ticks = prepare(scenario), np.array([0, 600, 900, 1500])
     fleet = Fleet.of(study, [law_of(i, 0) for i in study.inverters], np.arange(1, 5))
-    snapshots = at_rest(study, ticks, np.zeros((3, 5)), np.full((3, 5), np.inf))
-    model = Model(study, fleet, Tangent(study, [600]), snapshots, np.ones(3))
+    snapshots = at_rest(study, ticks, np.zeros((4, 5)), np.full((4, 5), np.inf))
+    model = Model(study, fleet, Tangent(study, [600]), snapshots, np.ones(4))
     random = np.random.default_rng(0)
-    numbers = np.tile([1.0, 0.01, 0.01, 0.03, 0.03, 0.3, 0.3], (4, 1)).T
-    weights = random.normal(size=(3, 5))
+    numbers = np.tile([1.0, 0.01, 0.01, 0.03, 0.03, 0.3, 0.3, 1.02, 0.05, 1.1], (4, 1)).T
+    numbers[-1, :2] = 1.06
     way = 1e-4 * CATEGORY_B[:, None] * random.normal(size=numbers.shape)
-    ahead, behind = ((model.rest(Curves(*(numbers + k * way))).q * weights).sum() for k in (1, -1))
-    gradient = model.gradient(Curves(*numbers), model.rest(Curves(*numbers)), weights)
+    way[-1], rest = 0, model.rest(Curves(*numbers))
+    weights = random.normal(size=rest.x.shape)
+    ahead, behind = ((model.rest(Curves(*(numbers + k * way))).x * weights).sum() for k in (1, -1))
+    gradient = model.gradient(Curves(*numbers), rest, weights)
     assert (np.array(gradient) * way).sum() == pytest.approx((ahead - behind) / 2, rel=0.01)
+    assert rest.is_limited.any() == rest.by_wanted[:, 5:].any() == has_watts
 
 
 def test_uniform_and_the_users_ranges():
@@ -165,11 +172,11 @@ def test_it_settles_with_the_scenarios_delays_and_clocks(delay_s, step_s):
 
 
 def test_days_that_the_fit_did_not_see():
-    scenario = evening(load=[0.5, 1.05, 0.5, 1.25], step_s=43_200)
+    scenario = evening(load=[0.5, 0.85, 0.5, 1.25], step_s=43_200)
     summary = cosim.design(scenario, uniform=True).summary
-    seen, unseen = (part["designed"] for part in summary["comparison"].values())
+    seen, unseen = (part["uniform"] for part in summary["comparison"].values())
     assert seen["time_outside_limits_s"] < 60 < 40_000 < unseen["time_outside_limits_s"]
-    assert "did not see" in summary["shortfall"]
+    assert "--hold-out none" in summary["shortfall"]
     one_day = cosim.design(scenario, uniform=True, overrides={"run.duration_s": 86_400}).summary
     later = one_day["comparison"]["unseen"]["own"]["losses_mwh"]
     assert later == pytest.approx(summary["comparison"]["unseen"]["own"]["losses_mwh"], rel=1e-4)

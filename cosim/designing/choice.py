@@ -1,0 +1,110 @@
+"""The choice between the designed settings and their rivals, by what their runs came to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from agents.law import Law
+from cosim.designing.brief import Brief
+from cosim.designing.candidates import Candidate, best_of
+from cosim.designing.pacing import TIME_KEYS, Pace, paces_of
+from cosim.designing.search import Search
+from cosim.designing.tally import SEEN
+from cosim.designing.unseen_days import split_of
+from cosim.equilibrium.laws import law_of
+from cosim.study.prepare import Study
+
+
+class Choice(NamedTuple):
+    search: Search
+    rivals: dict[str, Candidate]
+    """The user's "own" settings; and where they differ, the "default" and analyze's "advice"."""
+    uniform: Candidate
+    designed: Candidate
+    pace: Pace
+    """Within which that was found."""
+
+    @property
+    def chosen(self) -> Candidate:
+        return best_of([*self.rivals.values(), self.designed])
+
+    @property
+    def origin(self) -> str:
+        return next((name for name, own in self.rivals.items() if own is self.chosen), "designed")
+
+
+def choose(brief: Brief, may_see_all: bool) -> Choice:
+    """With ``may_see_all``, settings that lose only on the days kept back are fitted on all."""
+    choice = _choice(brief)
+    wins_where_seen = best_of([*choice.rivals.values(), choice.designed], SEEN) is choice.designed
+    if may_see_all and wins_where_seen and choice.origin != "designed":
+        return _choice(replace(brief, split=split_of(brief.study, "none")))
+    return choice
+
+
+def _choice(brief: Brief) -> Choice:
+    """Times beyond a grid code's are tried only if nothing within them settles and does as well."""
+    search, paces = Search(brief), paces_of(brief)
+    rivals = _rivals(search, paces[0])
+    as_code_asks = [own for name, own in rivals.items() if name != "advice"]
+    for pace in paces:
+        designed = uniform = search.best(True, pace, rivals["own"].run)
+        if not brief.uniform and len(brief.free) > 1:
+            designed = best_of([search.best(False, pace, rivals["own"].run), uniform], SEEN)
+        choice = Choice(search, rivals, uniform, designed, pace)
+        if choice.chosen.settles and choice.chosen in (designed, *as_code_asks):
+            break
+    return choice
+
+
+def _rivals(search: Search, pace: Pace) -> dict[str, Candidate]:
+    brief, ticks = search.brief, search.moments.ticks
+    own = Candidate(brief, "your settings", brief.draft.tables, ticks, has_baseline=True)
+    rivals, default = {"own": own}, search.default(pace)
+    if _behaviour(brief.prepared(default)) != _behaviour(own.study):
+        rivals["default"] = Candidate(
+            brief, "the standard's default", default, ticks, has_baseline=not own.run
+        )
+    advised = [
+        Candidate(brief, "analyze's advice", brief.changed(own.tables, keys), ticks)
+        for overrides in own.answer.get("advice_overrides", ())
+        if (keys := _as_settings(brief, overrides))
+    ]
+    return rivals | ({"advice": best_of(advised)} if advised else {})
+
+
+def _behaviour(study: Study) -> list[object]:
+    def of(law: Law) -> object:
+        points = [getattr(curve, "points", curve) for curve in (law.curve, law.watt_curve)]
+        return points, vars(law) | {"curve": None, "watt_curve": None}
+
+    return [
+        (tick, of(law_of(inverter, tick)), inverter.capability_under(spec))
+        for inverter in study.inverters
+        for tick, spec in inverter.plan.schedule.items()
+    ]
+
+
+def is_setting(key: str) -> bool:
+    """Of an override in `analyze`'s advice, which may also be a delay or the run's step."""
+    return ".control." in f".{key}"
+
+
+def _as_settings(brief: Brief, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The part for the free inverters. Nothing if it leaves the ranges that [design] gives."""
+    ranges, names = brief.study.scenario.design, brief.free_names
+    has_own_shape = ranges.q_share or ranges.ramp_pu or ranges.volt_watt_ramp_pu
+    for place, value in overrides.items():
+        key = place.rpartition(".")[2]
+        least, most = (key in TIME_KEYS and getattr(ranges, key)) or (value, value)
+        is_curve = key in ("points", "volt_watt")
+        if not is_setting(place) or (is_curve and has_own_shape) or not least <= value <= most:
+            return {}
+    if len(names) == len(brief.study.inverters):
+        return dict(overrides)
+    return {
+        f"inverter.{name}.{place.removeprefix(f'inverter.{name}.')}": value
+        for name in names
+        for place, value in overrides.items()
+        if place.startswith(("control.", f"inverter.{name}.control."))
+    }
