@@ -1,6 +1,7 @@
-"""The five grid codes on the European low-voltage feeder, over one cloudy day."""
+"""The five grid codes and the modes without feedback, on one low-voltage feeder and cloudy day."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -19,16 +20,25 @@ DAY = {
     "limits.v_max_pu": 1.1,
     "grid.slack_v_pu": 1.05,
 }
+EXPORT_LIMIT = {"fleet.power_factor": 1, "fleet.export_limit_mw": 0.003}
+MODES: dict[str, dict[str, Any]] = {
+    "unity": {"fleet.power_factor": 1},
+    "power-factor-0.95": {"fleet.power_factor": -0.95},
+    "cos-phi-of-p": {"fleet.power_factor": [[0.5, 1], [1, -0.9]]},
+    "watt-var": {"fleet.watt_var": True},
+    "export-limit": EXPORT_LIMIT,
+    "limit-and-battery": EXPORT_LIMIT | {"fleet.battery": {"p_mw": 0.0025, "e_mwh": 0.01}},
+}
+"""Each roof has 4.5 kW and 5 kVA."""
 
 
 def study(folder: Path) -> pd.DataFrame:
+    settings = {code: {"fleet.grid_code": code} for code in GRID_CODES} | MODES
     results = {
-        code: cosim.run(
-            "european_lv", folder / code, overrides=DAY | {"fleet.grid_code": code}, overwrite=True
-        )
-        for code in GRID_CODES
+        name: cosim.run("european_lv", folder / name, overrides=DAY | keys, overwrite=True)
+        for name, keys in settings.items()
     }
-    table = pd.DataFrame({code: _row(result) for code, result in results.items()}).T
+    table = pd.DataFrame({name: _row(result) for name, result in results.items()}).T
     table.to_csv(folder / "grid_codes.csv", index_label="code")
     print(table.to_string(float_format="{:.4g}".format))
     cosim.report(list(results.values()), folder / "comparison.html")
@@ -44,6 +54,7 @@ def _row(result: cosim.Result) -> dict[str, float]:
         "curtailed_kwh": 1e3 * own["curtailed_mwh"],
         "worst_roof_percent": 100 * max(result.summary["most_curtailed"].values(), default=0),
         "losses_kwh": 1e3 * own["losses_mwh"],
+        "max_loading_percent": own["max_loading_percent"],
     }
 
 

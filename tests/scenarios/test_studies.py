@@ -73,8 +73,11 @@ def test_the_grid_codes(tmp_path, monkeypatch):
         grid_codes, "DAY", grid_codes.DAY | {"run.start": "11:50", "run.duration_s": 600}
     )
     table = grid_codes.study(tmp_path)
-    assert table.curtailed_kwh.idxmax() == "rule21"
-    assert table.kvarh.idxmin() == "ieee1547-a"
+    codes = table.drop(index=list(grid_codes.MODES))
+    assert (codes.curtailed_kwh.idxmax(), codes.kvarh.idxmin()) == ("rule21", "ieee1547-a")
+    loading, curtailed = table.max_loading_percent, table.curtailed_kwh
+    assert loading["export-limit"] < loading["unity"] < loading["power-factor-0.95"]
+    assert curtailed["export-limit"] > curtailed["limit-and-battery"]
     assert "as4777-a" in (tmp_path / "comparison.html").read_text("utf-8")
 
 
