@@ -38,6 +38,9 @@ class Nameplate(NamedTuple):
 class Agent(ABC):
     """A local control law. The constructor's parameters are the scenario's [control] keys."""
 
+    is_hardware = False
+    """True if `step` drives a device. It is then neither probed nor tried, unless the user asks."""
+
     def setup(self, nameplate: Nameplate) -> None:  # noqa: B027 (optional, so not abstract)
         """Called once, before the first step."""
 

@@ -1,4 +1,4 @@
-"""The laws that a fleet's agents declare, and what they deliver at rest."""
+"""The laws that a fleet's agents declare or were seen to follow, and what they deliver at rest."""
 
 import copy
 import math
@@ -28,6 +28,8 @@ def law_of(inverter: Inverter, tick: int) -> Law:
 
 
 def _law_of(inverter: Inverter, spec: AgentSpec) -> Law:
+    if spec.fit:
+        return spec.fit.law()
     if spec.agent == REMOTE or not declaring_base(find_agent(spec.agent)):
         return Law(Rule.UNKNOWN)
     try:

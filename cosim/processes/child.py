@@ -10,7 +10,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from agents.registry import describe
+from agents import Observation
+from agents.registry import describe, find_agent
 from cosim.errors import RunError
 from cosim.study.plan import Plan
 from cosim.tick.controller import Controller
@@ -42,8 +43,31 @@ def replay(answer: Answer, plan: Plan, observations: list[Any]) -> None:
     answer([controller.answer(*observation) for observation in observations])
 
 
-def step_agents(answer: Answer, plans: list[Plan], tick: int, last: list[Any]) -> None:
-    """Several agents, tick by tick. A thread reads, so that the end of input ends even a hang."""
+class _Watched(Controller):
+    """Holds a probed plug-in to its fit, from its second answer on."""
+
+    def __init__(self, plan: Plan, tick: int, last: tuple[float, float]) -> None:
+        super().__init__(plan, tick)
+        self.take_up(*last)
+        self._fit = plan.spec_at(tick).fit
+        self._last_mvar: float | None = None
+
+    def strays(self, tick: int, seen: tuple[float, float, float]) -> bool:
+        """Step it."""
+        self.step(tick, *seen)
+        if not self._fit:
+            return False
+        obs, last = Observation(0.0, *seen), self._last_mvar
+        self._last_mvar = obs.clip(self.q_mvar)
+        fits = last is None or self._fit.explains(last, obs, self.q_mvar)
+        return not fits or self.p_max_mw < self.plan.nameplate.s_mva
+
+
+def step_agents(answer: Answer, plans: list[Plan]) -> None:
+    """Several agents, tick by tick. A message with plans starts fresh ones from their last answers.
+
+    A thread reads, so that the end of input ends even a hang.
+    """
     messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def read() -> None:
@@ -52,16 +76,29 @@ def step_agents(answer: Answer, plans: list[Plan], tick: int, last: list[Any]) -
                 messages.put(pickle.load(sys.stdin.buffer))
         os._exit(1)
 
-    controllers = [Controller(plan, tick) for plan in plans]
-    for controller, setpoint in zip(controllers, last, strict=True):
-        controller.take_up(*setpoint)
+    keep_quiet()
+    for agent in {plan.spec_at(0).agent for plan in plans}:
+        find_agent(agent)
     threading.Thread(target=read, daemon=True).start()
+    answer(None)
     while True:
-        answer([(own.q_mvar, own.p_max_mw) for own in controllers])
-        tick, seen = messages.get()
-        for controller, observation in zip(controllers, seen, strict=True):
-            if controller.due <= tick:
-                controller.step(tick, *observation)
+        tick, values, fresh = messages.get()
+        strays = []
+        if fresh:
+            pairs = zip(pickle.loads(fresh), values, strict=True)
+            agents = [_Watched(plan, tick, last) for plan, last in pairs]
+        else:
+            for own, seen in zip(agents, values, strict=True):
+                if own.due <= tick and own.strays(tick, seen):
+                    strays.append((own.plan.name, tick * own.plan.step_s))
+        answer(([(own.q_mvar, own.p_max_mw) for own in agents], strays))
+
+
+def keep_quiet() -> None:
+    """What an agent prints in thousands of trial steps is of no use to anyone."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    for stream in (1, 2):
+        os.dup2(nowhere, stream)
 
 
 def end_with_parent() -> None:

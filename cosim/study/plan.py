@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from agents import Agent, CurveAgent, Nameplate
+from agents.family import Fit
 from agents.registry import BUILT_IN, declared_law, find_agent, load_object
 from grid.model.modes import Mode
 
@@ -20,6 +21,13 @@ class AgentSpec:
     params: dict[str, Any] = field(default_factory=dict)
     mode: Mode | None = None
     """Its settings file's. It shapes Ω, and the agent is not told."""
+    fit: Fit | None = field(default=None, compare=False)
+    """What probing has found of a plug-in, on one inverter. Only the analysis goes by it."""
+
+    @property
+    def is_hardware(self) -> bool:
+        """Whether stepping it may move something real, so that only a run does so unasked."""
+        return self.agent == REMOTE or find_agent(self.agent).is_hardware
 
     @property
     def label(self) -> str:
