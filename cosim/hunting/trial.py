@@ -1,8 +1,8 @@
 """Where the theory is silent: the real agents, for a short while at the worst moment."""
 
-import contextlib
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,10 @@ from cosim.hunting.held_loop import HeldLoop
 from cosim.hunting.racing import race_of
 from cosim.hunting.status import SETTLED
 from cosim.hunting.swing import follow_swing
-from cosim.processes.isolated_agents import IsolatedAgents
+from cosim.processes.isolated_agents import Isolation
 from cosim.stability.case import Case
 from cosim.stability.operating_range import toward
 from cosim.study.intervals import intervals_at
-from cosim.study.plan import REMOTE
 from cosim.tick.fleet_agents import FleetAgents, is_built_in
 from grid.errors import PowerFlowError, listing
 
@@ -39,25 +38,26 @@ def has_plug_ins(case: Case) -> bool:
 
 
 def trial_of(case: Case) -> Trial:
-    """Plug-ins run in a process of their own, which can be stopped. No other host is asked."""
+    with Isolation(case.moment.study) as isolation:
+        return trial_in(case, isolation)
+
+
+def trial_in(case: Case, isolation: Isolation) -> Trial:
+    """Plug-ins run in a process of their own, which can be stopped."""
     moment, laws = case.moment, case.laws
     plans = [inverter.plan.held_at(moment.tick) for inverter in moment.study.inverters]
-    if remote := [plan.name for plan in plans if plan.spec_at(moment.tick).agent == REMOTE]:
+    if hardware := isolation.out_of_reach(plans):
         return Trial(
-            None, f"Only their hosts have the laws of {listing(remote, 3)}: run it to see."
+            None,
+            f"The agents of {listing(hardware, 3)} may be hardware, and were left alone: run it to "
+            "see, or let cosim analyze --probe-hardware try them.",
         )
     starts = {
         "rest": case.before,
         "the low corner of Ω": toward(moment, case.q, laws.q_min, case.floor_pu),
         "the high corner of Ω": toward(moment, case.q, laws.q_max, case.floor_pu),
     }
-    timeout_s, too_far = min(inverter.timeout_s for inverter in moment.study.inverters), []
-
-    def new_agents() -> contextlib.AbstractContextManager[FleetAgents]:
-        if has_plug_ins(case):
-            return IsolatedAgents(plans, moment.tick, timeout_s)
-        return contextlib.nullcontext(FleetAgents(plans, moment.tick))
-
+    new_agents, too_far = partial(isolation.agents, plans, moment.tick), []
     names, tripped = np.array(moment.study.timeline.names, object), list[str]()
     try:
         for place, q in starts.items():
