@@ -8,11 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import Ieee1547
+from agents.family import PROBED
 from agents.ieee1547 import RESPONSE_TIMES_S, VOLT_WATT_TIMES_S
 from agents.lag import lag_step
 from agents.law import Law, Rule
 from agents.volt_watt import VOLT_WATT
-from cosim.advice.changes import Keys, NewKeys, changed_laws, on_finer_step, overrides_for
+from cosim.advice.changes import (
+    Keys,
+    NewKeys,
+    changed_laws,
+    on_finer_step,
+    overrides_for,
+    rounded_down,
+)
+from cosim.advice.plug_in_terms import PlugInTerms, Retuning
 from cosim.advice.tuning import AIM, SHORTEST_STEP, Steps, largest_under
 from cosim.equilibrium.laws import law_of
 from cosim.stability.case import Case
@@ -41,12 +50,6 @@ class Pace(NamedTuple):
     """If None, D2 gives way to D3."""
 
 
-def rounded_down(value: float) -> float:
-    """To three figures, so that what is printed is still safe."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return float(f"{math.floor(value / unit + 1e-9) * unit:.3g}")
-
-
 def response_time_s(step: float, period_s: float) -> float:
     """The inverse of `lag_step`, rounded up."""
     return math.ceil(-10 * period_s / math.log10(1 - step)) / 10 if step < 1 else 0.0
@@ -61,6 +64,7 @@ class Adviser:
         self._every_law = [law for case in cases for law in case.laws.each]
         self._has_d2 = any(law.rule is Rule.SUBGRADIENT for law in self._every_law)
         self._period_s = max(i.plan.nameplate.period_s for i in self._study.inverters)
+        self._plug_ins = PlugInTerms(self._study)
 
     def pieces(self) -> list[Advice]:
         """Any one of them is enough."""
@@ -85,12 +89,24 @@ class Adviser:
         except PowerFlowError:
             return False
 
-    def _laws(self, case: Case, new_keys: NewKeys) -> list[Law]:
-        return changed_laws(self._study, case.moment.tick, case.laws.each, new_keys)
+    def _laws(self, case: Case, new_keys: NewKeys, retuning: Retuning) -> list[Law]:
+        laws = changed_laws(self._study, case.moment.tick, case.laws.each, new_keys)
+        return [retuning.of(law) for law in laws]
+
+    def _retuning(self, pace: Pace, strength: float = 1.0) -> Retuning:
+        is_slower = pace.q_step < math.inf
+        return Retuning(strength, min(pace.q_step, self._steps.gamma3) if is_slower else math.inf)
+
+    def _overrides(self, new_keys: NewKeys, retuning: Retuning) -> Keys:
+        """None at all if a plug-in's code has to change, since the others' would not do."""
+        if not self._plug_ins.has_keys(retuning):
+            return {}
+        return overrides_for(self._study, new_keys) | self._plug_ins.overrides(retuning)
 
     def _finer_step(self) -> Advice | None:
         study = self._study
         has_times = any(law.is_ieee1547 for law in self._every_law)
+        has_times &= not any(law.name == PROBED for law in self._every_law)
         if not has_times or (parts := math.ceil(study.step_s / REAL_STEP_S)) < 2:
             return None
         finer = [on_finer_step(study, inverter, parts) for inverter in study.inverters]
@@ -106,6 +122,8 @@ class Adviser:
     def _keys_for(self, pace: Pace) -> NewKeys:
         def keys(k: int, law: Law, spec: AgentSpec) -> Keys:
             new: Keys = {}
+            if law.name == PROBED:
+                return new
             if law.is_ieee1547:
                 period_s = self._study.inverters[k].plan.nameplate.period_s
                 for key, own, step, most_s in (
@@ -153,13 +171,16 @@ class Adviser:
 
     def _slower(self) -> Iterator[Advice]:
         for pace in self._paces():
-            keys = self._keys_for(pace)
-            if self._holds(lambda case: case.paced(self._laws(case, keys))):  # noqa: B023
-                overrides = overrides_for(self._study, keys)
-                yield Advice(self._in_words(overrides), overrides)
+            change = self._keys_for(pace), self._retuning(pace)
+            if self._holds(lambda case: case.paced(self._laws(case, *change))):  # noqa: B023
+                sentence = _joined(self._clauses(*change))
+                same = " (the final voltages stay the same)."
+                yield Advice(sentence + same, self._overrides(*change))
                 return
 
-    def _in_words(self, overrides: Keys) -> str:
+    def _clauses(self, new_keys: NewKeys, retuning: Retuning) -> list[str]:
+        """For a change of pace."""
+        overrides = overrides_for(self._study, new_keys)
         by_key: dict[tuple[str, object], list[str]] = {}
         for place, value in overrides.items():
             owner, _, key = place.rpartition("control.")
@@ -173,15 +194,16 @@ class Adviser:
             else:
                 words = f"set gamma = {value:g}"
             parts.append(words + _for_whom(owners))
-        sentence = ", and ".join(parts)
-        return f"{sentence[:1].upper()}{sentence[1:]} (the final voltages stay the same)."
+        return parts + self._plug_ins.words(retuning)
 
     def _flatter(self, pace: Pace | None = None, watts_too: bool = False) -> Iterator[Advice]:
         if self._has_d2:
             return
-        slower: NewKeys = self._keys_for(pace or Pace())
+        pace = pace or Pace()
+        slower: NewKeys = self._keys_for(pace)
         factor = min(
-            self._slope_factor(c.paced(self._laws(c, slower)), watts_too) for c in self._cases
+            self._slope_factor(c.paced(self._laws(c, slower, self._retuning(pace))), watts_too)
+            for c in self._cases
         )
         for _ in range(_TRIES if 0 < factor < 1 else 0):
 
@@ -189,19 +211,20 @@ class Adviser:
                 watts = _stretched(law, spec, factor) if watts_too else {}
                 return slower(k, law, spec) | _flattened(law, spec, factor) | watts
 
-            if self._holds(lambda case: case.under(self._laws(case, keys))):
-                overrides = overrides_for(self._study, keys)
-                first = pace and overrides_for(self._study, slower)
-                how = _slope_words(
-                    {k: v for k, v in overrides.items() if k not in (first or ())}, factor
-                )
-                lead = (
-                    f"{self._in_words(first).partition(' (')[0]}, and lower" if first else "Lower"
-                )
+            retuning = self._retuning(pace, rounded_down(factor, 2))
+            if self._holds(lambda case: case.under(self._laws(case, keys, retuning))):  # noqa: B023
+                first = overrides_for(self._study, slower)
+                slopes = {
+                    k: v for k, v in overrides_for(self._study, keys).items() if k not in first
+                }
+                clauses = self._clauses(slower, Retuning())
+                clauses += [f"lower {_slope_words(slopes, factor)}"] * bool(slopes)
+                sentence = _joined(clauses + self._plug_ins.words(retuning))
                 cost = "Voltages then end further from nominal."
                 if not any(law.rule is Rule.LAG for law in self._every_law):
                     cost = "They then take longer to get there."
-                yield Advice(f"{lead} {how}, for a loop gain of {AIM}. {cost}", overrides)
+                sentence += f", for a loop gain of {AIM}. {cost}"
+                yield Advice(sentence, self._overrides(keys, retuning))
                 return
             factor *= _SHRINK
 
@@ -222,21 +245,25 @@ class Adviser:
         return iter([*self._flatter(slowest)] or [*self._flatter(slowest, watts_too=True)])
 
     def _without_delay(self) -> Iterator[Advice]:
-        study, keys = self._study, self._keys_for(Pace(self._steps.gamma3, SHORTEST_STEP))
+        study, pace = self._study, Pace(self._steps.gamma3, SHORTEST_STEP)
+        change = self._keys_for(pace), self._retuning(pace)
 
         def at_once(case: Case) -> Case:
-            laws = self._laws(case, keys)
+            laws = self._laws(case, *change)
             return case.paced([replace(law, timing=law.timing._replace(delay=0)) for law in laws])
 
         if (late := [i.name for i in study.inverters if i.delay]) and self._holds(at_once):
-            overrides = overrides_for(study, keys)
-            lead = (
-                f"{self._in_words(overrides).partition(' (')[0]}, and set" if overrides else "Set"
-            )
+            sentence = _joined([*self._clauses(*change), f"set delay_s = 0 for {listing(late, 4)}"])
+            overrides = self._overrides(*change) | {f"inverter.{name}.delay_s": 0 for name in late}
             yield Advice(
-                f"{lead} delay_s = 0 for {listing(late, 4)}: no setting makes up for that delay.",
-                overrides | {f"inverter.{name}.delay_s": 0 for name in late},
+                f"{sentence}: no setting makes up for that delay.",
+                overrides if self._plug_ins.has_keys(change[1]) else {},
             )
+
+
+def _joined(clauses: list[str]) -> str:
+    sentence = ", and ".join(clauses)
+    return sentence[:1].upper() + sentence[1:]
 
 
 def _for_whom(owners: list[str]) -> str:
@@ -248,7 +275,7 @@ def _for_whom(owners: list[str]) -> str:
 
 
 def _flattened(law: Law, spec: AgentSpec, factor: float) -> Keys:
-    if not law.curve.max_slope:
+    if not law.curve.max_slope or law.name == PROBED:
         return {}
     for key in ("alpha", "alpha_per_mva"):
         if spec.params.get(key):

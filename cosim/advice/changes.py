@@ -16,6 +16,12 @@ NewKeys = Callable[[int, Law, AgentSpec], Keys]
 """For an inverter, by its number, the control keys to set where it has this law."""
 
 
+def rounded_down(value: float, figures: int = 3) -> float:
+    """So that what is printed is still safe."""
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - figures)
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.{figures}g}")
+
+
 def changed_laws(study: Study, tick: int, laws: list[Law], new_keys: NewKeys) -> list[Law]:
     found = []
     for k, (inverter, law) in enumerate(zip(study.inverters, laws, strict=True)):
