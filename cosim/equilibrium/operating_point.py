@@ -45,10 +45,15 @@ class OperatingPoint:
         if positions is not None:
             moment.move_to(positions)
         self.rest = rest_together(self.laws.integrating_from(self.before), moment)
-        self.powers, self.positions = self.rest.powers, moment.positions
+        self.rest_at(self.rest.powers)
+        self.is_known = not (self.laws.follow(Rule.UNKNOWN) & self.laws.can_act).any()
+
+    def rest_at(self, powers: np.ndarray) -> None:
+        """With the controls as they stand. A trial may know better than the laws do."""
+        moment, self.rest = self.moment, self.rest._replace(powers=powers)
+        self.powers, self.positions = powers, moment.positions
         self.q = self.powers.imag
         self.laws = self.laws.integrating_from(self.q)
         self.readings = moment.readings(self.powers, loading=True)
         self.service_v = moment.study.service_v(self.readings)[0]
         self.v = self.readings.inverter_v[0]
-        self.is_known = not (self.laws.follow(Rule.UNKNOWN) & self.laws.can_act).any()

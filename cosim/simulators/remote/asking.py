@@ -1,0 +1,78 @@
+"""Remote agents in a trial, outside any World: one connection each, on a clock of their own."""
+
+import asyncio
+import math
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+from cosim.processes.isolated_agents import Seen
+from cosim.scenario.model import split_address
+from cosim.simulators.inverter import ANSWERED, OBSERVED, creation_params
+from cosim.simulators.remote.proxy import RemoteStarter
+from cosim.study.fleet import Inverter
+from cosim.study.prepare import Study
+
+
+class _Host:
+    def __init__(self, inverter: Inverter) -> None:
+        self._inverter = inverter
+        self.starter = RemoteStarter(inverter, split_address(inverter.host))
+        self._proxy: Any = None
+        self._due, self._answer = inverter.plan.offset, (0.0, math.inf)
+
+    async def _connect(self) -> None:
+        plan = self._inverter.plan.held_at(0)
+        self._proxy = proxy = await self.starter.start(plan.name, None, None)
+        await proxy.init(plan.name, time_resolution=plan.step_s)
+        model = proxy.meta["models"]["Inverter"]
+        params = {k: v for k, v in creation_params(plan).items() if k in model.get("params", ())}
+        self._eid = (await proxy.send(["create", [1, "Inverter"], params]))[0]["eid"]
+        await proxy.send(["setup_done", [], {}])
+        declared = {name for own in model.values() if isinstance(own, list) for name in own}
+        self._outputs = [name for name in ANSWERED if name in {"q_mvar", *declared}]
+
+    async def step(self, tick: int, seen: Seen) -> tuple[float, float]:
+        if not self._proxy:
+            await self._connect()
+        if tick >= self._due:
+            inputs = {name: {"grid": x} for name, x in zip(OBSERVED, seen, strict=True)}
+            self._due = await self._proxy.send(["step", [tick, {self._eid: inputs}, tick], {}])
+            data = (await self._proxy.send(["get_data", [{self._eid: self._outputs}], {}]))[
+                self._eid
+            ]
+            self._answer = data["q_mvar"], data.get("p_max_mw", math.inf)
+        return self._answer
+
+
+class RemoteAgents:
+    """A host is connected when it is first asked. Its agent lives on from one trial to the next."""
+
+    def __init__(self, study: Study) -> None:
+        self._inverters, self._hosts, self._tick = study.inverters, dict[int, _Host](), 0
+
+    def __enter__(self) -> Self:
+        self._loop = asyncio.new_event_loop()
+        self._thread = ThreadPoolExecutor(1)  # a notebook's own thread has a loop running
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for host in self._hosts.values():
+                self._run(host.starter.close())
+        finally:
+            self._thread.shutdown()
+            self._loop.close()
+
+    def _run(self, work: Coroutine[Any, Any, Any]) -> Any:
+        return self._thread.submit(self._loop.run_until_complete, work).result()
+
+    def step(self, seen: dict[int, Seen]) -> list[tuple[float, float]]:
+        self._hosts |= {k: _Host(self._inverters[k]) for k in seen if k not in self._hosts}
+
+        async def ask() -> list[tuple[float, float]]:
+            return [await self._hosts[k].step(self._tick, own) for k, own in seen.items()]
+
+        answers: list[tuple[float, float]] = self._run(ask())
+        self._tick += 1
+        return answers
