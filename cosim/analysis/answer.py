@@ -34,8 +34,8 @@ class Culprits(NamedTuple):
 
 
 def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str, Any]:
-    """A run needs no trial of its plug-ins, which takes a process."""
-    study, cases = prediction.study, prediction.cases
+    """A run needs no trial of a user's own curve, which takes a process."""
+    study, cases, evidence = prediction.study, prediction.cases, prediction.evidence
     if not cases:
         cause = missing_ground(study.timeline) or (
             "The load or PV is likely more than the feeder can carry: check load_scale, pv_scale, "
@@ -54,7 +54,13 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "scenario": study.name,
         "model": study.scenario.grid.model,
         "verdict": verdict,
-        "reason": f"{reason} {trial.sentence}".strip(),
+        "reason": " ".join(
+            filter(None, [reason, evidence.sentence if evidence else None, trial.sentence])
+        ),
+        "law_known_by": "theory",
+        "plug_ins": [],
+        "delay_limit_s": None,
+        "delay_limit_found": None,
         "trial": trial.outcome,
         "tripped_in_trial": list(trial.tripped),
         "advice": [piece.sentence for piece in pieces],
@@ -78,7 +84,8 @@ def answer_of(prediction: Prediction, tries_plug_ins: bool = False) -> dict[str,
         "warnings": study.findings.warnings
         + _conflicts(cases)
         + (quicker_inverters(cases) if hunts else []),
-        "notes": study.findings.notes + _remarks(case),
+        "notes": study.findings.notes + _remarks(case) + (evidence.notes if evidence else []),
+        **(evidence.summary() if evidence else {}),
     }
     return dict(json_safe(summary))
 
@@ -92,12 +99,14 @@ def verdict_alone(prediction: Prediction) -> dict[str, Any]:
 
 
 def _has_gain(case: Case) -> bool:
-    return case.is_known and not case.laws.has_own_step.any()
+    return not (case.laws.follow(Rule.UNKNOWN) & case.laws.can_act | case.laws.has_own_step).any()
 
 
 def _trial(prediction: Prediction, tries_plug_ins: bool) -> tuple[Case, Trial]:
     """At each uncertain case, the worst first, until one hunts."""
     worst, verdict = prediction.judged
+    if prediction.evidence and prediction.evidence.tried:
+        return prediction.evidence.tried
     if verdict.word != "uncertain" or (has_plug_ins(worst) and not tries_plug_ins):
         return worst, Trial(None, "")
     others = [c for c in prediction.cases if c is not worst and verdict_of(c).word != "stable"]

@@ -9,7 +9,8 @@ from agents import D2
 from agents.law import Law, Rule
 from agents.registry import find_agent
 from cosim.advice import tuning
-from cosim.advice.against_hunting import rounded_down
+from cosim.advice.changes import rounded_down
+from cosim.analysis.evidence import Evidence
 from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.newton import NoRestError
@@ -36,6 +37,8 @@ class Prediction:
         self.study, self._any_headroom = study, any_headroom
         self.unsolved: list[str] = []
         """Words on each moment that could not be examined."""
+        self.evidence: Evidence | None = None
+        """On the plug-ins, if there are any and `predict` has looked at them."""
 
     @cached_property
     def cases(self) -> list[Case]:

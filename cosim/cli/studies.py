@@ -53,11 +53,18 @@ def run(
 
 
 def analyze(
-    scenario: ScenarioArgument, overrides: Overrides = None, as_json: AsJson = False
+    scenario: ScenarioArgument,
+    overrides: Overrides = None,
+    probe_hardware: Annotated[
+        bool, typer.Option("--probe-hardware", help="Show remote agents made-up voltages too.")
+    ] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Predict whether it hunts, and what to set."""
     with options.stdout_kept_clean(as_json):
-        analysis = cosim.analyze(scenario, overrides=options.settings(overrides))
+        analysis = cosim.analyze(
+            scenario, overrides=options.settings(overrides), probe_hardware=probe_hardware
+        )
     if as_json:
         return options.print_json(analysis.summary)
     print(analysis)

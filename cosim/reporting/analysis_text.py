@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cosim.reporting import plug_in_text
 from cosim.reporting.limits_text import percent
 from cosim.reporting.words import Units, layout, number, span
 from grid.errors import listing
@@ -14,14 +15,17 @@ HEADLINES = {
     "trips": "UNCERTAIN: in a trial, some inverters trip and stay off.",
     "hunts": "UNCERTAIN: the theory is silent, but in a trial the inverters hunt.",
 }
-_WITH_THE_PAPERS_LIMITS = {"d1", "d2", "d3", "own step", "unknown"}
+_WITH_THE_PAPERS_LIMITS = {"d1", "d2", "d3"}
 
 
 def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     s, rows = summary, []
     if s["moments_examined"] > 1:
         rows.append(("Worst moment", s["time"]))
-    if s["loop_gain"] is not None:
+    rows += plug_in_text.laws(s)
+    if plug_in_text.is_measured(s):
+        rows += plug_in_text.measured(s)
+    elif s["loop_gain"] is not None:
         local = number(s["loop_gain_at_equilibrium"], ".3f")
         rows.append(("Loop gain", f"{s['loop_gain']:.3f} at worst, {local} at the equilibrium"))
     if s["expected_steps_to_settle"] is not None:
@@ -56,6 +60,8 @@ def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
     rows, others = list[tuple[str, str]](), set(s["agents"]) - _WITH_THE_PAPERS_LIMITS - {"none"}
     if s["verdict"] == "unstable" and s["loop_gain"] is not None and s["loop_gain"] < 1:
         return rows  # a device cycles, of which the loop's limits say nothing
+    if plug_in_text.is_measured(s):
+        return rows
     if others and s["loop_gain"]:
         rows.append(("Steepest safe curve", f"{1 / s['loop_gain']:.3g} times the present slopes"))
     if (time_s := s["response_time_min_s"]) is not None:
@@ -88,7 +94,9 @@ def _limits(s: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def analysis_text(summary: dict[str, Any]) -> str:
-    outcome = "trips" if summary["tripped_in_trial"] else summary["trial"] or summary["verdict"]
+    outcome = summary["verdict"]
+    if outcome == "uncertain":
+        outcome = "trips" if summary["tripped_in_trial"] else summary["trial"] or outcome
     parts: list[Any] = [
         f"{summary['scenario']}  {HEADLINES[outcome]}",
         summary["reason"],

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.analysis.answer import answer_of
+from cosim.analysis.plug_ins import predict
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
 from cosim.processes.replay import Replay
@@ -98,8 +99,7 @@ class Run:
             study.findings.warnings.append(warning)
         self._prediction: dict[str, Any] | None = None
         self._optimum: np.ndarray | None = None
-        prediction = Prediction(study)
-        prediction.settle_auto()
+        prediction = predict(study)
         # Without a power flow there is nothing to predict, and the run will say why.
         if prediction.cases:
             self._prediction, self._optimum = answer(prediction), prediction.final_q

@@ -120,7 +120,7 @@ def test_the_steep_inverter_drives_the_critical_mode():
 @pytest.mark.parametrize(
     ("scenario", "reason"),
     [
-        (sce42(faulty.Unclipped), "a plug-in without a curve"),
+        (sce42(faulty.Curtails), "a plug-in without a curve"),
         (sce42(faulty.WrongSign, alpha=1), "own step rule"),
     ],
 )

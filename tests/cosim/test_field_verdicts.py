@@ -178,10 +178,12 @@ class Hanging(Agent):
             pass
 
 
-@pytest.mark.parametrize(("alpha", "trial"), [(20, "settles"), (27, "hunts")])
-def test_a_plug_in_gets_a_trial(alpha, trial):
+@pytest.mark.parametrize(
+    ("alpha", "verdict", "trial"), [(20, "stable", "settles"), (27, "unstable", "hunts")]
+)
+def test_a_plug_in_gets_a_trial(alpha, verdict, trial):
     summary = cosim.analyze(sce42(Own, alpha=alpha)).summary
-    assert (summary["verdict"], summary["trial"]) == ("uncertain", trial)
+    assert (summary["verdict"], summary["trial"]) == (verdict, trial)
 
 
 def test_a_trial_gives_up_on_an_agent_that_hangs():
