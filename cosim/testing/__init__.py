@@ -9,6 +9,7 @@ if TYPE_CHECKING:
         assert_local,
         assert_reaches_optimum,
         assert_settles,
+        assert_stable,
         assert_within_limits,
     )
     from cosim.testing.checker import check_agent
@@ -17,6 +18,7 @@ __all__ = [
     "assert_local",
     "assert_reaches_optimum",
     "assert_settles",
+    "assert_stable",
     "assert_within_limits",
     "check_agent",
 ]

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from cosim.errors import RunError
 from cosim.reporting.run_text import headline
+from cosim.runs.analysis import analyze
 from cosim.runs.result import Result
 from cosim.runs.runner import Run
 from cosim.scenario.loading import ScenarioLike
@@ -30,6 +31,21 @@ def assert_settles(result: Result, within: int | None = None) -> None:
         raise AssertionError("With profiles or noise there is no settling time. Leave within out.")
     if within is not None and steps > within:
         raise AssertionError(f"It settles in {steps} steps, not within {within}.")
+
+
+def assert_stable(scenario: ScenarioLike, gain_below: float = 1) -> None:
+    """The verdict is "stable", or a plug-in outside the family settles in its trials; and the
+    loop gain, by theory or as measured, is under ``gain_below``.
+    """
+    summary = analyze(scenario).summary
+    gain, is_tried = summary["loop_gain"], summary["law_known_by"] == "trial"
+    if not (summary["verdict"] == "stable" or (is_tried and summary["trial"] == "settles")):
+        found = [f"The verdict is {summary['verdict']}.", summary["reason"], *summary["advice"]]
+        raise AssertionError(" ".join(found))
+    if gain is None:
+        raise AssertionError(" ".join(["No loop gain was found.", *summary["notes"]]))
+    if not gain < gain_below:
+        raise AssertionError(f"The loop gain is {gain:.3f}, and not under {gain_below:g}.")
 
 
 def assert_within_limits(
@@ -93,7 +109,7 @@ def assert_reaches_optimum(
     elif (distance := result.summary["distance_to_optimum_mvar"]) is None:
         raise AssertionError(
             "There is no optimum to compare with. It takes a finished run, steady conditions "
-            "and an agent derived from agents.CurveAgent; or pass optimum."
+            "and an agent that rests on a curve; or pass optimum."
         )
     if not distance <= tolerance_mvar:
         raise AssertionError(

@@ -1,0 +1,59 @@
+"""Plug-ins outside the family, and remote agents, beside runs."""
+
+import pytest
+
+import cosim
+from benchmarks import plain_laws as plain
+from cosim import testing
+from tests.cosim.test_probing import GRID, BangBang
+from tests.helpers import close, sce42
+
+
+@pytest.fixture(autouse=True)
+def shorter_trials(monkeypatch):
+    monkeypatch.setattr("cosim.hunting.magnified_loop.MOST_CYCLES", 240)
+    monkeypatch.setattr("cosim.hunting.magnified_loop.MOST_PERIODS", 4)
+
+
+def status(scenario, **overrides):
+    return cosim.run(scenario, overrides=overrides).summary["status"]
+
+
+def test_its_gain_its_rest_and_its_delay_are_those_of_runs():
+    scenario = sce42(plain.Filtered, 3000, GRID, k=60, centre=0.99)
+    analysis = cosim.analyze(scenario)
+    summary = analysis.summary
+    assert (summary["law_known_by"], summary["trial"]) == ("trial", "settles")
+    assert "measured" in repr(analysis)
+    assert "D1" not in repr(analysis)
+    close(analysis.equilibrium.q_mvar, cosim.run(scenario).q_mvar.iloc[-1], 1e-5)
+    limit, delay_s = 60 / summary["loop_gain"], summary["delay_limit_s"]
+    found = [status(scenario, **{"control.k": share * limit}) for share in (0.87, 1.15)]
+    found += [status(scenario, **{"fleet.delay_s": delay_s + more}) for more in (0, 1)]
+    assert found == ["converged", "oscillating"] * 2
+
+
+def test_one_that_hunts_has_an_equilibrium_and_advice():
+    scenario = sce42(plain.Averaging, 1000, GRID, k=70, centre=0.99)
+    analysis = cosim.analyze(scenario)
+    assert (analysis.summary["trial"], status(scenario)) == ("hunts", "oscillating")
+    droop = cosim.analyze(sce42("d1", grid=GRID, alpha_per_mva=70, deadband_pu=0, v_nom_pu=0.99))
+    close(analysis.equilibrium, droop.equilibrium, 1e-4)
+    (overrides,) = analysis.summary["advice_overrides"]
+    assert status(scenario, **overrides) == "converged"
+
+
+def test_one_that_never_rests_has_no_gain():
+    with pytest.raises(AssertionError, match=r"jump at 0.99 p.u.* they hunt"):
+        testing.assert_stable(sce42(BangBang, grid={"load_scale": 0.4, "pv_scale": 0.3}))
+
+
+def test_a_remote_agent_is_measured_where_the_user_asks(serve):
+    _, host = serve("d1", "--set", "alpha=24", "--once")
+    own = [{"name": "pv12", "host": host, "control": {"agent": "remote"}}]
+    known = cosim.analyze(sce42("d1", alpha=24))
+    scenario = sce42("d1", engine="mosaik", tables={"inverter": own}, alpha=24)
+    measured = cosim.analyze(scenario, probe_hardware=True)
+    gain = known.summary["loop_gain_at_equilibrium"]
+    assert measured.summary["loop_gain"] == pytest.approx(gain, rel=0.05)
+    close(measured.equilibrium, known.equilibrium, 1e-5)
