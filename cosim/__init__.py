@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cosim.runs.runner import run
     from cosim.scenario.model import Scenario
     from cosim.sweeps.sweep import sweep
+    from cosim.training.environment import environment
 
 __version__ = VERSION
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "ScenarioError",
     "analyze",
     "design",
+    "environment",
     "load",
     "report",
     "run",
@@ -44,6 +46,7 @@ __getattr__ = on_first_use(
     Result="cosim.runs.result",
     Scenario="cosim.scenario.model",
     analyze="cosim.runs.analysis",
+    environment="cosim.training.environment",
     load="cosim.runs.result",
     report="cosim.reporting.page",
     run="cosim.runs.runner",

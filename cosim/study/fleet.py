@@ -64,6 +64,12 @@ class Inverter:
         return self.capability_under(self.plan.spec_at(tick)).mode
 
 
+def seeds_of(run_seed: int, name: str) -> tuple[int, int]:
+    """An agent's and its noise's. Adding an inverter leaves the others' as they were."""
+    digest = hashlib.sha256(f"{run_seed}/{name}".encode()).digest()
+    return int.from_bytes(digest[:4]), int.from_bytes(digest[4:20])
+
+
 class Specs:
     """Resolves each distinct control table once, so that each problem is reported once."""
 
@@ -220,9 +226,8 @@ def inverter_of(
         control, own.origin if own else entry.key("control") if entry.keys.control else "control"
     )
     own_modes = modes.Modes(asked, saved, spec.agent if asked and modes.sets_q(spec) else None)
-    # Seeds depend on the name alone, so adding an inverter leaves the others' noise as it was.
-    digest = hashlib.sha256(f"{scenario.run.seed}/{name}".encode()).digest()
-    nameplate = Nameplate(s_mva, period * step_s, int.from_bytes(digest[:4]))
+    agent_seed, noise_seed = seeds_of(scenario.run.seed, name)
+    nameplate = Nameplate(s_mva, period * step_s, agent_seed)
     return Inverter(
         plan=Plan(name, nameplate, step_s, period, ticks("offset_s"), {0: spec}),
         bus=connection[0],
@@ -241,7 +246,7 @@ def inverter_of(
         q_limits=settings.fixed_limits(setting, limits, control),
         delay=ticks("delay_s"),
         noise_pu=setting("noise_pu") or 0.0,
-        noise_seed=int.from_bytes(digest[4:20]),
+        noise_seed=noise_seed,
         host=host,
         timeout_s=setting("timeout_s") or DEFAULT_TIMEOUT_S,
         control=control,

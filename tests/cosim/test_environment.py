@@ -1,0 +1,97 @@
+"""The Gymnasium environment, beside runs of the same scenario."""
+
+import warnings
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import cosim
+from tests.helpers import close, sce42
+
+
+def drive(env, **reset):
+    """With D1's droop. Returns the states."""
+    seen, info = env.reset(**reset)
+    states, is_over = [info["state"]], False
+    while not is_over:
+        e = seen[:, 0] - 1
+        q = np.clip(-12 * (e - e.clip(-0.02, 0.02)), seen[:, 1], seen[:, 2])
+        seen, _, _, is_over, info = env.step(q / env.s_mva)
+        states.append(info["state"])
+    return states
+
+
+@pytest.mark.parametrize("name", ["sce42_d1", "cloudy_day", "unsynchronised", "village"])
+def test_gymnasiums_checker_passes_without_a_warning(name):
+    env = cosim.environment(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(env)
+
+
+def test_a_droop_gives_the_runs_traces_with_clocks_delays_noise_and_events():
+    keys = {"control.alpha": 12}
+    result = cosim.run("unsynchronised", overrides=keys | {"run.engine": "direct"})
+    states = drive(cosim.environment("unsynchronised"), seed=1)
+    close([state.q_mvar for state in states], result.q_mvar, 1e-12)
+    close([state.v_pu for state in states], result.v_pu, 1e-12)
+
+
+def test_an_episode_is_the_run_from_a_seeded_time_of_the_profiles():
+    keys = {"control.agent": "d1", "control.alpha": 12, "run.duration_s": 300}
+    env = cosim.environment("cloudy_day", overrides=keys)
+    starts = [env.reset(seed=seed)[1]["start_s"] for seed in (*range(30), 4)]
+    assert (len(set(starts)), starts[-1]) == (30, starts[4])
+    assert np.ptp(starts) > 20 * 3600
+    result = cosim.run("cloudy_day", overrides=keys | {"run.start": starts[1]})
+    close([state.q_mvar for state in drive(env, seed=1)], result.q_mvar, 1e-7)
+
+
+def test_no_episode_covers_a_gap():
+    load = np.r_[np.ones(30), np.nan, np.ones(29)]
+    env = cosim.environment(
+        sce42(steps=20, tables={"profiles": {"load": {"data": load, "step_s": 1}}})
+    )
+    starts = {env.reset(seed=seed)[1]["start_s"] for seed in range(100)}
+    assert starts <= {*range(11), *range(31, 41)}
+    assert max(starts) > 30
+
+
+def test_the_default_reward_and_ones_own():
+    scenario = {"grid": {"source": "sce42", "pv_scale": 0}}
+    env, own = (
+        cosim.environment(scenario),
+        cosim.environment(scenario, reward=lambda s: s.losses_mw),
+    )
+    rewards = []
+    for each in (env, own):
+        each.reset()
+        _, reward, _, _, info = each.step(np.full(5, -0.01))
+        rewards.append(reward)
+    state = info["state"]
+    assert rewards == pytest.approx(
+        [100 * (state.service_v_pu.min() - 0.95) - 0.01, state.losses_mw]
+    )
+
+
+def test_bad_input():
+    env = cosim.environment(sce42(steps=2))
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step(np.zeros(5))
+    env.reset()
+    for action in (0.1, np.zeros(4), np.full(5, np.nan)):
+        with pytest.raises(cosim.ScenarioError, match="An action is 5 finite numbers"):
+            env.step(action)
+    with pytest.raises(cosim.ScenarioError, match="starts at 0 to 0 s, not 9"):
+        env.reset(options={"start_s": 9})
+
+
+def test_a_collapse_ends_the_episode():
+    own = [{"name": "large", "bus": 34, "s_mva": 500, "p_mw": 0}]
+    env = cosim.environment(sce42(tables={"inverter": own}))
+    env.reset()
+    _, reward, has_ended, _, info = env.step(-np.ones(6))
+    assert (reward, has_ended) == (-100, True)
+    assert "no solution" in info["error"]
