@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosim.runs.result import Result, load
     from cosim.runs.runner import run
     from cosim.scenario.model import Scenario
+    from cosim.scoring.score import score
     from cosim.sweeps.sweep import sweep
     from cosim.training.environment import environment
 
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "report",
     "run",
+    "score",
     "sweep",
 ]
 
@@ -50,5 +52,6 @@ __getattr__ = on_first_use(
     load="cosim.runs.result",
     report="cosim.reporting.page",
     run="cosim.runs.runner",
+    score="cosim.scoring.score",
     sweep="cosim.sweeps.sweep",
 )

@@ -69,7 +69,7 @@ def test_the_tutorial_shows_the_shipped_agent():
 
 def test_the_promised_names():
     promised = "Analysis Design Result RunError Scenario ScenarioError"
-    promised += " analyze design environment load report run sweep"
+    promised += " analyze design environment load report run score sweep"
     assert [getattr(cosim, name).__name__ for name in promised.split()] == cosim.__all__
     laws = "D1 D2 D3 Ieee1547 NoControl Agent CurveAgent Observation Nameplate"
     assert {*laws.split(), "Curve", "Droop", "PointsCurve", "SmoothDroop"} <= set(agents.__all__)

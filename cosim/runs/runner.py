@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.analysis.answer import answer_of
-from cosim.analysis.plug_ins import predict
+from cosim.analysis.plug_ins import Effort, predict
 from cosim.analysis.prediction import Prediction
 from cosim.errors import RunError, ScenarioError
 from cosim.processes.replay import Replay
@@ -87,6 +87,7 @@ class Run:
         folder: Path | None = None,
         verify_locality: bool = False,
         answer: Callable[[Prediction], dict[str, Any]] = answer_of,
+        effort: Effort = Effort.NOTHING,
     ) -> None:
         self._study, self._folder = study, folder
         self._place = folder
@@ -99,7 +100,7 @@ class Run:
             study.findings.warnings.append(warning)
         self._prediction: dict[str, Any] | None = None
         self._optimum: np.ndarray | None = None
-        prediction = predict(study)
+        prediction = predict(study, effort)
         # Without a power flow there is nothing to predict, and the run will say why.
         if prediction.cases:
             self._prediction, self._optimum = answer(prediction), prediction.final_q

@@ -1,0 +1,80 @@
+"""A score's page: how each agent did, a picture of all cases, and their tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cosim.reporting import score_text
+from cosim.reporting.html import embedded, rendered
+from cosim.reporting.style import BLUE, GREY, INK, PALE, RED, short, styled
+
+Controls = Mapping[str, Mapping[str, Any]]
+STANDARD = "ieee1547"
+
+
+def score_page(table: pd.DataFrame, about: dict[str, str], own: Controls, usual: Controls) -> str:
+    cases = [
+        {
+            "name": name,
+            "about": about[name],
+            "rows": rows,
+            "bars": embedded(_bars(table[table.case == name], own, usual)),
+        }
+        for name, rows in score_text.by_case(table)
+    ]
+    return rendered(
+        "score.html.j2",
+        title=f"The score of {', '.join(own or usual)}",
+        citation=score_text.citation(table),
+        answers=[_answer(table, name) for name in own],
+        failures=score_text.failures(table),
+        titles=score_text.TITLES,
+        key=score_text.KEY,
+        cases=cases,
+        controls=[
+            (name, ", ".join(f"{key} = {getattr(x, '__name__', x)}" for key, x in keys.items()))
+            for name, keys in {**own, **usual}.items()
+        ],
+    )
+
+
+def _answer(table: pd.DataFrame, name: str) -> dict[str, str]:
+    own, standard = (table[table.name == n].set_index("case") for n in (name, STANDARD))
+    ran = own.error.isna()
+    calm = ran & own.time_to_settle_s.notna() & (own.time_hunting_s == 0)
+    inside = own.time_outside_limits_s <= standard.time_outside_limits_s
+    thrifty = inside & (own.reactive_energy_mvarh < standard.reactive_energy_mvarh)
+    return {
+        "mood": "good" if calm.all() else "open" if calm.any() else "bad",
+        "name": name,
+        "lead": f"it settles, and never hunts, in {calm.sum()} of {len(own)} cases.",
+        "rest": (
+            f"It is outside the limits for no longer than IEEE 1547's default in {inside.sum()}, "
+            f"and in {thrifty.sum()} of those with less reactive energy."
+        ),
+    }
+
+
+@styled()
+def _bars(rows: pd.DataFrame, own: Controls, usual: Controls) -> Figure:
+    figure = Figure((9.6, 0.45 + 0.22 * len(rows)))
+    panels = figure.subplots(1, 3, sharey=True)
+    colours = [BLUE if name in own else GREY if name in usual else PALE for name in rows.name]
+    for panel, key, title, words in (
+        (panels[0], "loop_gain", "Loop gain", score_text.gain),
+        (panels[1], "time_outside_limits_s", "Time outside the limits (s)", "{:,.0f}".format),
+        (panels[2], "reactive_energy_mvarh", "Reactive energy (kvarh)", score_text.kilo),
+    ):
+        values = rows[key].clip(upper=score_text.HIGHEST_GAIN if key == "loop_gain" else None)
+        bars = panel.barh(range(len(rows)), values.fillna(0), 0.7, color=colours)
+        labels = ["–" if pd.isna(value) else words(value) for value in rows[key]]
+        panel.bar_label(bars, labels, padding=4, color=INK)
+        most = max(values.fillna(0).max(), 1.0 if key == "loop_gain" else 1e-9)
+        panel.set(title=title, xticks=[], xlim=(0, 1.25 * most))
+        panel.spines.bottom.set_visible(False)
+    panels[0].axvline(1, color=RED, lw=0.8, ls="-.", zorder=0)
+    panels[0].set_yticks(range(len(rows)), [short(name) for name in rows.name])
+    panels[0].invert_yaxis()
+    return figure
