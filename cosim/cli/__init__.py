@@ -35,6 +35,7 @@ for command in (
     plugins.agents,
     plugins.new,
     plugins.check_agent,
+    plugins.score,
     plugins.serve_agent,
 ):
     app.command()(command)

@@ -1,14 +1,16 @@
 """The commands for people who write agents."""
 
 import inspect
+import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import cosim
 from cosim.cli import options
-from cosim.cli.options import AgentArgument, AsJson, Parameters
+from cosim.cli.options import AgentArgument, AsJson, Overwrite, Parameters
 from cosim.reporting.words import layout
 
 
@@ -76,20 +78,64 @@ def new(
 
 
 def check_agent(
-    agent: AgentArgument, parameters: Parameters = None, as_json: AsJson = False
+    agent: AgentArgument,
+    parameters: Parameters = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Draw its curve, step response and cost in this folder.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
 ) -> None:
-    """Check that an agent keeps the contract. Exits with 1 if it does not."""
+    """Check that an agent keeps the contract, and say how it behaves. Exits with 1 if it fails."""
+    from cosim.reporting.agent_page import PAGE, PICTURE, write_agent_page
+    from cosim.reporting.plug_in_text import behaviour_rows
+    from cosim.testing.behaviour import behaviour_of
     from cosim.testing.checker import run_checks
 
+    for path in (out / PAGE, out / PICTURE) if out and not overwrite else ():
+        if path.exists():
+            raise cosim.ScenarioError(f"{path} exists. Name another folder, or add --overwrite.")
+    params, behaviour, why_not = options.agent_parameters(parameters), None, "it gave no answers."
     with options.stdout_kept_clean(as_json):
-        checks = run_checks(agent, options.agent_parameters(parameters))
+        checks = run_checks(agent, params)
+        try:
+            behaviour = behaviour_of(agent, params) if checks[1:] else None
+        except cosim.RunError as error:
+            why_not = str(error)
+    rows = [("FAIL" if c.fault else "ok", c.name, c.fault or "") for c in checks]
+    if out and behaviour:
+        with options.writing(out):
+            write_agent_page(out, behaviour, rows)
     if as_json:
-        options.print_json(
-            [{"check": c.name, "passed": not c.fault, "fault": c.fault} for c in checks]
-        )
+        listed = [{"check": c.name, "passed": not c.fault, "fault": c.fault} for c in checks]
+        options.print_json([*listed[:-1], listed[-1] | {"behaviour": behaviour}])
     else:
-        print(layout([[("FAIL" if c.fault else "ok", c.name, c.fault or "") for c in checks]]))
+        told = behaviour_rows(behaviour) if behaviour else f"Its behaviour is not known: {why_not}"
+        print(layout([rows, told, *([f"Page: {out / PAGE}"] if out and behaviour else [])]))
     raise typer.Exit(any(check.fault for check in checks))
+
+
+def score(
+    agent: AgentArgument,
+    parameters: Parameters = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Save the table, the page and the cases in this folder.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Set an agent beside the usual laws, on a fixed set of cases. Exits with 1 if it fails."""
+    from cosim.reporting.score_text import score_text
+
+    control = options.agent_parameters(parameters) | {"agent": agent}
+    with options.stdout_kept_clean(as_json):
+        table = cosim.score({agent.rpartition(":")[2]: control}, out, overwrite=overwrite)
+    if as_json:
+        options.print_json(json.loads(table.to_json(orient="records", double_precision=15)))
+    else:
+        print(score_text(table))
+        print(f"\nPage: {out / 'score.html'}" if out else "\nAdd --out DIR for the page.")
+    raise typer.Exit(bool(table.error.notna().any()))
 
 
 def serve_agent(

@@ -62,3 +62,16 @@ def measured(summary: dict[str, Any]) -> list[tuple[str, str]]:
         )
         rows.append(("Delay that it bears", words))
     return rows
+
+
+def behaviour_rows(own: dict[str, Any]) -> list[tuple[str, str]]:
+    """For `cosim check-agent`."""
+    loop, why = own["on_sce42"], own["why_no_fit"]
+    rows = [(f"Law of {own['agent']}", f"not q ← [a q + g(v)]: it {why}")] if why else law_rows(own)
+    verdict = loop["verdict"] + f", and {loop['trial']} in a trial" * bool(loop["trial"])
+    rows.append(("On sce42 at half sun", verdict))
+    if is_measured(loop):
+        rows += measured(loop)
+    elif loop["loop_gain"] is not None:
+        rows.append(("Loop gain", f"{loop['loop_gain']:.3f} at worst"))
+    return rows + [("Advice", sentence) for sentence in loop["advice"]]

@@ -1,0 +1,65 @@
+"""How an agent behaves, alone and on the paper's feeder, as `cosim check-agent` tells it."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.family import SampledCurve
+from cosim.analysis.answer import answer_of
+from cosim.analysis.evidence import LISTED_POINTS, described
+from cosim.analysis.plug_ins import Effort, predict
+from cosim.analysis.prediction import Prediction
+from cosim.probing.fleet import Kind, Place
+from cosim.probing.portrait import HELD_PU, Portrait, portray
+from cosim.processes.conversation import Conversation
+from cosim.processes.isolated_agents import LONGEST_S
+from cosim.results.json_values import json_safe
+from cosim.study.prepare import prepare
+from cosim.testing.bench import bench_scenario
+
+_OF_THE_LOOP = (
+    "verdict",
+    "trial",
+    "law_known_by",
+    "loop_gain",
+    "delay_limit_s",
+    "delay_limit_found",
+    "advice",
+)
+
+
+def behaviour_of(agent: str | type, params: dict[str, Any]) -> dict[str, Any]:
+    """On an inverter of 1 MVA. Raises `RunError` if the agent fails, or takes too long."""
+    study = prepare(bench_scenario(agent, params))
+    Prediction(study).settle_auto()
+    plan = study.inverters[0].plan.held_at(0)
+    plan = replace(plan, nameplate=plan.nameplate._replace(s_mva=1.0))
+    with Conversation(portray, plan) as child, child.deadline(LONGEST_S):
+        portrait: Portrait = child.hear()
+    kind = Kind([Place(replace(study.inverters[0], plan=plan), 0)])
+    kind.take([portrait.behaviour])
+    found, loop = described(kind), answer_of(predict(study, Effort.ALL))
+    rest = np.array(portrait.rest_mvar)
+    if fit := portrait.behaviour.fit:
+        g = np.array([fit.g(v_pu) for v_pu in HELD_PU])
+        rest = np.sign(g) if fit.a == 1 else (g / (1 - fit.a)).clip(-1, 1)
+    else:
+        found |= {"v_nom_pu": 1.0, "cost": _cost(rest)}
+    response = zip(("time_s", "v_pu", "q_mvar"), np.transpose(portrait.step_response), strict=True)
+    found |= {
+        "rest": {"v_pu": HELD_PU, "q_mvar": rest.tolist()},
+        "step_response": {name: values.tolist() for name, values in response},
+        "on_sce42": {key: loop[key] for key in _OF_THE_LOOP},
+    }
+    return dict(json_safe(found))
+
+
+def _cost(rest_mvar: np.ndarray) -> dict[str, list[float]] | None:
+    """None if its resting q rises with the voltage, or never passes 0."""
+    with contextlib.suppress(ValueError):
+        curve = SampledCurve(np.c_[np.subtract(HELD_PU, 1), rest_mvar.round(5)].tolist())
+        q = np.linspace(rest_mvar[-1], rest_mvar[0], LISTED_POINTS).tolist()
+        return {"q_mvar": q, "cost": [curve.cost(own) for own in q]}
+    return None

@@ -1,0 +1,73 @@
+"""The score, beside plain runs of its cases; and an agent's page."""
+
+import hashlib
+import json
+
+import pandas as pd
+import pytest
+
+import cosim
+from benchmarks import plain_laws as plain
+from cosim.scoring import cases
+from tests import faulty
+from tests.helpers import ROOT, close
+
+
+@pytest.fixture
+def one_case(monkeypatch):
+    monkeypatch.setattr("cosim.scoring.score.CASES", cases.CASES[1:2])
+
+
+def test_the_set_changes_only_with_its_version():
+    files = [
+        (ROOT / "scenarios" / n).read_text("utf-8") for n in ("synthetic_day.csv", "village.dss")
+    ]
+    tables = [case.steady({}) | case.tables for case in cases.CASES]
+    text = json.dumps([tables, cases.REFERENCES, files]).replace(json.dumps(str(ROOT))[1:-1], "")
+    digest = hashlib.sha256(text.replace("\\\\", "/").encode()).hexdigest()[:12]
+    assert (cases.VERSION, digest) == (1, "595b2b972674")
+
+
+def test_a_plug_in_scores_as_its_built_in_twin_and_as_a_run_of_its_case(one_case, tmp_path):
+    twin = {"agent": plain.Plain, "k": 20, "a": 0.9, "band": 0.04}
+    table = cosim.score({"d3": {"agent": "d3", "alpha": 5}, "=<b>": twin}, tmp_path)
+    rows = table.set_index("name")
+    assert list(rows.index) == ["d3 (yours)", "=<b>", "none", "d1", "d3", "ieee1547", "bound"]
+    numbers = ["loop_gain", "time_to_settle_s", "time_outside_limits_s", "reactive_energy_mvarh"]
+    close(rows.loc["=<b>", numbers], rows.loc["d3", numbers].astype(float), 1e-4)
+    run = cosim.run(tmp_path / "step_disturbed.toml").summary["with_control"]
+    for key in numbers[2:]:
+        assert rows.loc["d3 (yours)", key] == pytest.approx(run[key])
+    keeps = rows[rows.time_outside_limits_s < 10].reactive_energy_mvarh
+    assert (keeps.idxmin(), len(keeps) > 3) == ("bound", True)
+    assert "<b>" not in (tmp_path / "score.html").read_text("utf-8")
+    assert pd.read_csv(tmp_path / "score.csv").name[1] == "'=<b>"
+    with pytest.raises(cosim.ScenarioError, match="already holds a score"):
+        cosim.score({}, tmp_path)
+
+
+def test_an_agent_that_fails_is_a_row_with_its_error(one_case, cli):
+    code, text, _ = cli("score", f"{faulty.__file__}:Faulty")
+    assert code == 1
+    assert "Faulty failed on step, disturbed." in text
+    assert "no gain left" in " ".join(text.split())
+
+
+def test_bad_input_is_found_before_any_run():
+    with pytest.raises(cosim.ScenarioError, match="control table by name"):
+        cosim.score({"agent": "d1"})
+    with pytest.raises(cosim.ScenarioError, match=r'mine: control.alfa: .* "alpha"'):
+        cosim.score({"mine": {"agent": "d1", "alfa": 1}})
+
+
+def test_check_agent_tells_and_draws_the_behaviour(cli, tmp_path):
+    agent = f"{plain.__file__}:Plain"
+    keys = ["--set", "k=10", "--set", "a=0.5", "--set", "band=0.04"]
+    code, text, _ = cli("check-agent", agent, *keys, "--out", "seen", "--json")
+    own = json.loads(text)[-1]["behaviour"]
+    assert (code, own["a"], own["on_sce42"]["verdict"]) == (0, 0.5, "stable")
+    close(own["step_response"]["q_mvar"][4:7], [0, -0.15, -0.225], 1e-12)
+    close(own["rest"]["q_mvar"][0], 0.8, 1e-6)
+    close(own["cost"]["cost"][0], 1 / 20 + 0.02, 1e-6)
+    assert "C = q² / 20 + 0.02 |q|" in (tmp_path / "seen/agent.html").read_text("utf-8")
+    assert (tmp_path / "seen/agent.png").stat().st_size > 10_000
