@@ -40,6 +40,12 @@ def measure(
         loops = [
             MagnifiedLoop(own, isolation) for own in [case, *(c for c in cases if c is not case)]
         ]
+        if trial.outcome == "settles" and loops[0].hunts_later():
+            evidence.tried = (
+                case,
+                Trial("hunts", "In a trial they settle at first, and later hunt."),
+            )
+            return
         if restless := next((loop for loop in loops if not loop.find_rest()), None):
             evidence.notes.append(
                 "The plug-ins keep moving however weakly they answer, as with a jump, a dither or "

@@ -30,6 +30,7 @@ HALVINGS = 4
 """Of the last doubling, which leaves ±2 %."""
 MOST_PERIODS = 32
 """The longest delay that is tried."""
+LONG_PERIODS = 3000
 _FOR_EVER = 10**9
 
 
@@ -82,6 +83,14 @@ class MagnifiedLoop:
 
     def hunts(self, factor: float = 1.0) -> bool:
         with self._closed(factor) as held:
+            return self._swings(held)
+
+    def hunts_later(self) -> bool:
+        """After as long as the run lasts, within bounds, since a law may change with time."""
+        period = max(plan.period for plan in self._plans)
+        with self._closed(1.0) as held:
+            with contextlib.suppress(PowerFlowError):  # the swing's test will meet it again
+                held.more(min(self._study.steps, LONG_PERIODS * period))
             return self._swings(held)
 
     def find_rest(self) -> bool:

@@ -48,6 +48,12 @@ def test_one_that_never_rests_has_no_gain():
         testing.assert_stable(sce42(BangBang, grid={"load_scale": 0.4, "pv_scale": 0.3}))
 
 
+def test_one_that_turns_steep_later_is_tried_for_as_long():
+    summary = cosim.analyze(sce42(plain.Sleeper, 1000, GRID, k=30, centre=0.99)).summary
+    assert (summary["trial"], summary["loop_gain"]) == ("hunts", None)
+    assert "later hunt" in summary["reason"]
+
+
 def test_a_remote_agent_is_measured_where_the_user_asks(serve):
     _, host = serve("d1", "--set", "alpha=24", "--once")
     own = [{"name": "pv12", "host": host, "control": {"agent": "remote"}}]
