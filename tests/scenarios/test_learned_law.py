@@ -16,5 +16,5 @@ def test_what_is_learned_is_what_is_plugged_in(monkeypatch):
     assert result.summary["prediction"]["law_known_by"] == "probing"
     env = cosim.environment(scenario, reward=lambda state: state.q_mvar.sum())
     assert study.mean_reward(env, weights, [0]) == pytest.approx(
-        np.mean(result.q_mvar[1:].sum(axis=1))
+        np.mean(result.q_mvar.iloc[1:].sum(axis=1))
     )
