@@ -15,7 +15,7 @@ from cosim.study.prepare import Study
 from grid.model.capability import Capability
 from grid.model.connections import rated_volts
 from grid.model.elements import GROUND
-from grid.model.modes import Mode
+from grid.model.modes import AT_THE_SAME_Q, Mode
 from grid.sources.opendss.exported import OwnScript
 
 KILO = 1e3
@@ -226,7 +226,7 @@ def _capability_keys(
         return [*keys, "pf=1 PFPriority=no"]
     if not mode.is_power_factor:
         return [*keys, f"kvar={KILO * mode.points[0][1] * (mode.base_mva or own.s_mva):.10g}"]
-    slides = own.var_priority and not mode.q_stays
+    slides = own.var_priority and mode.gives_way != AT_THE_SAME_Q
     return [*keys, f"pf={mode.points[0][1]:.10g} PFPriority={'yes' if slides else 'no'}"]
 
 
