@@ -225,6 +225,12 @@ class Timeline:
                 self.stages, device, *shape, self.step_s, steps, findings
             )
         findings.notes += own.notes
+        if skipping := [name for name, step_s in own.remembering.items() if step_s < self.step_s]:
+            findings.warnings.append(
+                f"{listing(skipping)} cuts in and out at different powers, and here remembers the "
+                "sun between two steps, which OpenDSS at this step would not see. Between those "
+                "powers it may be on in one and off in the other."
+            )
         if offset_s + (steps - 1) * self.step_s >= own.right_until_s:
             findings.warnings.append(
                 f"An element has shapes of different lengths. After {own.right_until_s:g} s they "

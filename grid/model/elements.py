@@ -135,6 +135,8 @@ class OwnProfile:
     notes: list[str] = field(default_factory=list)
     sources: Mapping[Device, str] = field(default_factory=dict)
     """The columns that hold substations' voltages."""
+    remembering: Mapping[str, float] = field(default_factory=dict)
+    """Elements whose power rests on the values before, with the longest step that skips none."""
     right_until_s: float = math.inf
     """After this they repeat, although the network's own would not."""
     over_a_run: Callable[[float, float, int], "OwnProfile"] | None = None

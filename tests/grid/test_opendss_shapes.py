@@ -38,7 +38,8 @@ FOLLOWED = {
         "set pricecurve=c",
     ],
     "an empty shape": [DAY, "new loadshape.e", "edit load.shop daily=e", "load.farm.daily=day"],
-    "sun that cuts in late": [SUN, PV + "%cutin=40 %cutout=10"],
+    "sun that cuts in late": [DAY, SUN, PV + "daily=day %cutin=70 %cutout=40"],
+    "sun along slopes": [SUN, PV + "%cutin=30 %cutout=30"],
     "a source": [VOLTS, "edit vsource.source daily=v"],
     "a source in kV": [
         "new loadshape.v npts=3 interval=5 mult=[7.1 7.4 7.25] useactual=yes",
@@ -85,6 +86,7 @@ def test_two_days_go_as_in_opendss(case, kind, tmp_path):
             "of the shapes, isource.i injects",
         ),
         (["edit load.farm model=4 cvrcurve=day"], "of the shapes, load.farm draws"),
+        ([SUN, PV + "%cutin=40 %cutout=10"], "pvsystem.p cuts in and out at different powers"),
         ([SUN, PV + "vminpu=0.99"], "of the shapes, pvsystem.p injects"),
     ],
 )
@@ -93,7 +95,7 @@ def test_a_difference_is_named_with_its_time(lines, said, tmp_path):
         script(tmp_path, DAY, "edit load.shop daily=day kw=1500", *lines), "yearly", 2
     )
     assert said in " ".join(result.summary["warnings"])
-    assert not any(CHECKED in note for note in result.summary["notes"])
+    assert "cuts in" in said or not any(CHECKED in note for note in result.summary["notes"])
 
 
 def test_a_misread_extreme_is_caught_with_its_size(tmp_path, monkeypatch):

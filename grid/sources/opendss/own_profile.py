@@ -36,8 +36,19 @@ def own_profile(
     own.sources = {
         device: titles[name][P] for name, (device, _) in sources.items() if name in titles
     }
+    steps_s = {name: _finest_step_s(table) for table in series.tables for name in table.elements}
+    own.remembering = {
+        name: steps_s[series.alike[name].asked]
+        for name, panels in series.panels.items()
+        if panels.remembers
+    }
     own.right_until_s = min((t.period_s for t in series.tables if not t.repeats), default=np.inf)
     return own
+
+
+def _finest_step_s(table: Table) -> float:
+    gaps_s = np.diff(table.time_s, append=table.period_s).round(3)
+    return 1.0 if table.is_sloped else float(gaps_s[1:].min(where=gaps_s[1:] > 0, initial=np.inf))
 
 
 def _add_columns(name: str, values: np.ndarray, columns: dict[str, np.ndarray]) -> list[str]:
