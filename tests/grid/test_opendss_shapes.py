@@ -40,6 +40,7 @@ FOLLOWED = {
     "an empty shape": [DAY, "new loadshape.e", "edit load.shop daily=e", "load.farm.daily=day"],
     "sun that cuts in late": [DAY, SUN, PV + "daily=day %cutin=70 %cutout=40"],
     "sun along slopes": [SUN, PV + "%cutin=30 %cutout=30"],
+    "sun from a later start": [DAY, SUN, PV + "daily=day dutystart=1.2"],
     "a source": [VOLTS, "edit vsource.source daily=v"],
     "a source in kV": [
         "new loadshape.v npts=3 interval=5 mult=[7.1 7.4 7.25] useactual=yes",

@@ -51,8 +51,8 @@ def uses_of(engine: Engine, owner: str, kind: str) -> tuple[Use, ...]:
     def named(prefix: str = "") -> str:
         return engine.text(prefix + kind) or engine.text(prefix + "daily")
 
-    has_start = kind == "duty" and owner in ("generator", "pvsystem") and engine.text(kind)
-    uses = [Use(f"loadshape.{named()}", HOUR_S * engine.number("dutystart") if has_start else 0.0)]
+    start_s = HOUR_S * engine.number("dutystart") if owner in ("generator", "pvsystem") else 0.0
+    uses = [Use(f"loadshape.{named()}", own_s) for own_s in dict.fromkeys([0.0, start_s])]
     if owner == "pvsystem":
         uses.append(Use(f"tshape.{named('t')}"))
     if owner == "generator" and engine.number("dispvalue") > 0:
