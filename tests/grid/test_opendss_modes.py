@@ -47,6 +47,7 @@ def over_hours(folder, *lines, hours=8, **keys):
         ("pf=0.9 wattpriority=yes", ""),
         ("kvar=100 pf=-0.9 pfpriority=yes", ""),
         ("pf=0.9 kvar=-900 kvarmaxabs=800", ""),
+        ("kvar=-400 wattpriority=yes pmpp=2000 %cutin=20 %cutout=20", ""),
         ("kvarmaxabs=700", "mode=wattpf"),
         ("pfpriority=yes", "mode=wattpf"),
         ("pmpp=1200", "mode=wattvar"),
@@ -114,6 +115,11 @@ def test_an_expcontrols_reference_follows_the_voltage_as_in_opendss(tmp_path):
             "a reactive mode differs from OpenDSS's",
         ),
         (["edit xycurve.pf yarray=[1 1 -0.9]", PV, CONTROL + "mode=wattpf"], {}, "sign through 0"),
+        (
+            [PV + "%cutin=30 %cutout=30", CONTROL + "mode=wattvar"],
+            {},
+            "while the inverter is cut out",
+        ),
         ([PV, "new expcontrol.e slope=5"], {}, "a reference that starts at VReg"),
         (
             [PV, CONTROL + "mode=voltwatt voltwattyaxis=pavailablepu"],

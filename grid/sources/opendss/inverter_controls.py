@@ -51,9 +51,9 @@ def attach_controls(engine: Engine, elements: Mapping[str, Element], are_off: bo
             controls = controls_of.get(name, {})
             engine.select(name)
             sets_q = any("q" in _functions(own) for own in controls.values())
+            system = engine.properties() if controls else {}
             generator.mode = written_mode(engine, sets_q and not are_off)
             if controls:
-                system = engine.properties()
                 control = _together(engine, controls, system, generator, False)
                 if _OF_AVAILABLE in control.lacking and generator.available_mw > 0:
                     steady = _together(engine, controls, system, generator, True)

@@ -6,6 +6,8 @@ from grid.sources.opendss.engine import Engine
 
 _PANEL_KW, _EFFICIENCY = 2, 4
 """OpenDSS's numbers for those variables."""
+_ROUNDING = 1e-9
+"""Of the rating: the active power that shows while it delivers only reactive power."""
 
 
 class Panels(NamedTuple):
@@ -33,5 +35,7 @@ class Panels(NamedTuple):
         """Of the active PVSystem in the last solution, as if it had no ``most_kw``."""
         variable = engine.dss.CktElement.Variablei
         panel_kw = variable(_PANEL_KW)
-        is_on = delivered_kw != 0 or panel_kw >= max(self.cut_in_kw, self.cut_out_kw)
+        is_on = abs(delivered_kw) > _ROUNDING * self.rating_kva or panel_kw >= max(
+            self.cut_in_kw, self.cut_out_kw
+        )
         return float(panel_kw * variable(_EFFICIENCY) * is_on)

@@ -12,16 +12,22 @@ from grid.sources.opendss.xy_curves import XyCurve, xy_curve
 
 WATT_MODES = ("wattpf", "wattvar")
 _LEAST_POWER_FACTOR = 1e-3
+_UNHINDERED = "wattpriority=no pfpriority=no varfollowinverter=no %pminnovars=0 %pminkvarmax=0"
 
 
 def written_mode(engine: Engine, is_overwritten: bool) -> modes.Mode | None:
-    """The active element's pf or kvar, whichever was set last. A control overwrites a kvar."""
+    """The active element's pf or kvar, whichever was set last. A control overwrites a kvar.
+
+    OpenDSS tells a kvar only as far as it is delivered, so this lifts what may hold it back.
+    """
+    keeps_power_factor, by_watts = engine.flag("pfpriority"), engine.flag("wattpriority")
     if "kvar" in map(str.lower, json.loads(engine.dss.Element.ToJSON())):
+        engine.tell("edit", engine.dss.Element.Name(), _UNHINDERED)
         q_kvar = 0.0 if is_overwritten else engine.number("kvar")
         mode = modes.fixed_q(1e-3 * q_kvar) if q_kvar else None
     else:
         mode = modes.power_factor(pf) if 0 < abs(pf := engine.number("pf")) < 1 else None
-    return mode and _with_priority(mode, engine.flag("pfpriority"), engine.flag("wattpriority"))
+    return mode and _with_priority(mode, keeps_power_factor, by_watts)
 
 
 def _with_priority(mode: modes.Mode, keeps_power_factor: bool, by_watts: bool) -> modes.Mode:
@@ -48,6 +54,11 @@ def controlled_mode(
         return None, [f"a curve over p with more than {modes.MOST_POINTS} points"]
     by_watts = system["wattpriority"].startswith("y")
     lacking = ["a curve over p that %Pmpp scales"] * (peak_kw(system)[1] != 1)
+    off_below = max(float(system["%cutin"]), float(system["%cutout"])) / 100 * rating_mva / base_mva
+    while_off = np.r_[y[p < off_below], np.interp(off_below, p, y)]
+    moves = (np.abs(while_off) < 1).any() if own["mode"] == "wattpf" else np.ptp(while_off) > 0
+    if off_below and moves and not system["varfollowinverter"].startswith("y"):
+        lacking.append("a curve over p that follows the panels while the inverter is cut out")
     if generator.kind == "Storage":
         lacking = ["a curve over a Storage's p (OpenDSS reads it at p = 0, and so do we)"]
         p, y = p[p == 0], y[p == 0] if own["mode"] == "wattvar" else np.ones(1)
