@@ -13,7 +13,7 @@ DAY = {
     "fleet.rooftops.share": 1.0,
     "run.start": "06:00",
     "run.duration_s": 14 * 3600,
-    "run.step_s": 2,
+    "profiles.pv.interpolation": "hold",
     "record.traces": ["v_pu", "q_mvar", "p_mw"],
     "record.every_s": 60,
     "limits.v_min_pu": 0.9,

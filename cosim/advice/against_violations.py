@@ -27,6 +27,11 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
                 else 'With "d3" and gamma = "auto", any slope settles.'
             )
         )
+    elif case.laws.capabilities["mode_points"].any():
+        remedy = (
+            "Inverters that hold a power factor or watt-var do not answer the voltage. Try another "
+            "setting, volt-watt or an export limit; or cosim design, which gives them Volt/VAR."
+        )
     else:
         remedy = (
             "No curve about this nominal voltage closes that: it takes larger ratings, inverters "

@@ -103,7 +103,8 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             law = law_of(inverter, tick)
         except RunError:  # the run has reported it
             law = Law(Rule.UNKNOWN)
-        has_curve = law.rule not in (Rule.UNKNOWN, Rule.IDLE)
+        mode = inverter.mode_at(tick)
+        has_curve = law.rule not in (Rule.UNKNOWN, Rule.IDLE) and not mode
         deadband = (
             np.clip(law.curve.deadband, -DRAWN_PU, DRAWN_PU) if has_curve else np.full(2, np.nan)
         )
@@ -126,7 +127,7 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
                 "agent": spec.label,
                 "params": json.dumps(spec.params, default=lambda value: type(value).__name__),
                 "priority": "var" if inverter.capability_under(spec).var_priority else "watt",
-                "mode": mode.label if (mode := inverter.mode_at(tick)) else "",
+                "mode": mode.label if mode else "",
                 "export_limit_mw": inverter.home.limit_mw
                 if inverter.home.limit_mw < np.inf
                 else np.nan,

@@ -33,6 +33,10 @@ SIDE_BY_SIDE, MOST_INVERTERS, MOST_DIFFERENCES = 3, 1000, 200
 _WORST = (worst.worst_buses, loading.worst_branches, worst.worst_inverters)
 
 
+_COSTS = ("Voltage over the run", "Curtailed", "Reactive energy", "Losses", "Highest loading")
+"""Many runs are compared in these first, with a row for each run."""
+
+
 def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
     """Write the report of one result, or a comparison of several. Each may be a folder."""
     given = [results] if isinstance(results, Record | str | os.PathLike) else results
@@ -150,6 +154,7 @@ def _comparison(results: list[Record]) -> str:
         keys = dict.fromkeys(key for column in columns for key in column)
         return [[key, *(column.get(key, "–") for column in columns)] for key in keys]
 
+    costs = [key for key in _COSTS if any(key in own for own in outcomes)]
     groups = [slice(k, k + SIDE_BY_SIDE) for k in range(0, len(results), SIDE_BY_SIDE)]
     return rendered(
         "comparison.html.j2",
@@ -157,6 +162,12 @@ def _comparison(results: list[Record]) -> str:
         names=names,
         answers=[_answer(result) for result in results],
         differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:MOST_DIFFERENCES],
+        costs=[
+            [name, *(own.get(key, "–") for key in costs)]
+            for name, own in zip(names, outcomes, strict=True)
+            if len(results) > SIDE_BY_SIDE and costs
+        ],
+        cost_titles=["", *costs],
         outcomes=rows(outcomes),
         images=[embedded(over_time(results[group], names[group])) for group in groups],
         scenarios=[result._scenario_text() for result in results],

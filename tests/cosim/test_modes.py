@@ -253,6 +253,14 @@ def test_groups_share_the_customers_and_the_first_has_the_roofs_of_one_table():
     assert alone.index.tolist() == inverters.index[inverters.agent == "none"].tolist()
 
 
+def test_a_mode_beside_the_law_of_a_tcp_host(serve):
+    law = f"{faulty.__file__}:Curtails"
+    own = sce42(law, 6, engine="mosaik", tables={"fleet": {"power_factor": -0.95}})
+    result = cosim.run(own, overrides={"inverter.pv12.host": serve(law)[1]})
+    assert result.p_mw.pv12.nunique() > 1
+    close(result.q_mvar, -TAN * result.p_mw, 1e-12)
+
+
 def test_a_mixed_fleet_is_the_same_on_both_engines_and_from_its_folder(tmp_path):
     direct = cosim.run(mixed())
     keys = {
