@@ -32,6 +32,7 @@ BENCHMARKS = (
     "loading",
     "four_wire",
     "inverter_controls",
+    "mixed_fleets",
     "regulators",
     "random_series",
     "kept_reading",
