@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from opendssdirect import DSSException
 from opender import DER, DER_PV
 
 import cosim
@@ -16,7 +17,7 @@ from benchmarks.random_feeders import random_feeder
 from benchmarks.random_scripts import random_script
 from benchmarks.verdicts import hunts
 
-FIRST_SEED, SETTINGS, SCRIPTS, WEEKS, LOOPS = 7000, 40, 12, 12, 40
+FIRST_SEED, SETTINGS, SCRIPTS, WEEKS, LOOPS = 7000, 40, 20, 12, 40
 MOMENTS, HOLD_S, HOURS, SAMPLES = 12, 200, 12, 7 * 96
 CURVES = "wattpf_curve=pf wattvar_curve=wv"
 TIGHT = "varchangetol=1e-8 voltagechangetol=1e-8 deltaq=0.3"
@@ -93,18 +94,23 @@ def _plants(random: np.random.Generator, master: Path) -> Iterator[str]:
             yield f"new invcontrol.c{k} derlist=[pvsystem.p{k}] {CURVES} {TIGHT} mode={mode}"
 
 
-def opendss_gap(seed: int, folder: Path) -> tuple[float, bool]:
-    """In p.u. over OpenDSS's own series; and whether a warning names a difference."""
+def opendss_gap(seed: int, folder: Path) -> tuple[float, bool] | None:
+    """In p.u. over OpenDSS's own series; and whether a warning names a difference. None if
+    OpenDSS's own controls do not come to rest.
+    """
     master = random_script(seed, folder, 2000, plain=True)
-    lines = [*_plants(np.random.default_rng(seed), master), "set maxcontroliter=2000", ""]
+    lines = [*_plants(np.random.default_rng(seed), master), "set maxcontroliter=2000 tolerance=1e-9", ""]
     master.write_text(master.read_text("utf-8") + "\n".join(lines), "utf-8")
     run = {"engine": "direct", "step_s": 3600, "steps": HOURS + 1}
     scenario = {"grid": {"source": master}, "profiles": {"opendss": "daily"}, "run": run}
     result = cosim.run(scenario, progress=False)
-    dss, gaps = compiled(master, "set mode=daily stepsize=1h number=1 tolerance=1e-9"), []
-    for hour in range(1, HOURS + 1):
-        dss.Text.Command("solve")
-        gaps.append(largest_gap(result.phase_v_pu.iloc[hour], node_voltages(dss)))
+    try:
+        dss, gaps = compiled(master, "set mode=daily stepsize=1h number=1"), []
+        for hour in range(1, HOURS + 1):
+            dss.Text.Command("solve")
+            gaps.append(largest_gap(result.phase_v_pu.iloc[hour], node_voltages(dss)))
+    except DSSException:
+        return None
     return max(gaps), any(
         "reactive mode" in text or "asks for" in text for text in result.summary["warnings"]
     )
@@ -185,8 +191,9 @@ def measure(first: int = FIRST_SEED) -> Iterator[Figure]:
     yield Figure("of the rating from OpenDER", gap, f"{SETTINGS} settings", at_most=1e-4)
     with tempfile.TemporaryDirectory() as folder:
         found = [opendss_gap(seed, Path(folder)) for seed in range(first, first + SCRIPTS)]
-    silent = [gap for gap, is_said in found if not is_said]
-    detail = f"{SCRIPTS} scripts, of which {SCRIPTS - len(silent)} warn of a difference"
+    solved = [own for own in found if own]
+    silent = [gap for gap, is_said in solved if not is_said]
+    detail = f"OpenDSS rests in {len(solved)} of {SCRIPTS}; {len(solved) - len(silent)} warn"
     yield Figure("p.u. from OpenDSS's series, unless it warns", max(silent), detail, at_most=1e-4)
     worst = np.max([week(seed) for seed in range(first, first + WEEKS)], axis=0)
     kinds = "beyond an export limit", "beyond a battery's limits", "of energy unaccounted for"
