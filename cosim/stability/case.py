@@ -24,6 +24,7 @@ from cosim.stability.operating_range import (
 )
 from cosim.stability.saturation import ends_saturated
 from cosim.stability.small_signal import RUN_DOUBT, SmallSignalLoop
+from cosim.stability.subspace import reduced
 from grid.errors import PowerFlowError
 from grid.flow.sensitivity import DOUBLE_UP_TO
 
@@ -185,8 +186,10 @@ class Case(OperatingPoint):
         gain, doubt = dominant_mode(channels.weights, product)[0], _ROUNDING
         is_papers = self.moment.study.feeder.balanced and (channels.effect == 1j).all()
         if 0 < gain < np.inf and not (is_papers and channels.are_in_step):
-            loop = SmallSignalLoop(channels, product)
-            gain, doubt = loop.gain(gain), doubt if loop.is_exact else RUN_DOUBT
+            few, by_few = reduced(channels, product)
+            loop = SmallSignalLoop(few, by_few)
+            gain = loop.gain(gain)
+            doubt = doubt if loop.is_exact and few is channels else RUN_DOUBT
         has_moved = bool((self.powers != self.moment.p_mw).any())
         return LocalGain(gain, gain > 1 + doubt and has_moved, channels, _shares(channels, product))
 

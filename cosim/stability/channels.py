@@ -4,8 +4,8 @@ An inverter has one for Volt/VAR, and one more for volt-watt.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -105,6 +105,8 @@ class Coupling:
     by_q: np.ndarray
     by_p: np.ndarray | None
     is_balanced: bool
+    kept: dict[bytes, Any] = field(default_factory=dict, init=False)
+    """What the last search worked out from the matrices, for the next to start from."""
 
     def _parts(self, channels: Channels) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = [(self.by_q, channels.effect.imag), (self.by_p, channels.effect.real)]

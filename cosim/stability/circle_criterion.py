@@ -19,11 +19,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.stability.channels import Channels, Coupling
-from cosim.stability.conditions import Product, dominant_mode
+from cosim.stability.conditions import dominant_mode
+from cosim.stability.scaled_loop import ScaledLoop
 
 FREQUENCIES, CLOSER_LOOK = 14, 4
-LANCZOS_STEPS = 32
-"""Up to this many channels, the matrix is written out."""
 _NO_BETTER = 1.01
 DIFFERENCE = -1.0
 """In place of θ, for M = 1 − z."""
@@ -34,16 +33,15 @@ _NEARLY_STILL = 1e-3
 def worst_case_gain(channels: Channels, coupling: Coupling) -> float:
     """Under 1, the loop settles from anywhere that the coupling holds."""
     channels = channels.only(channels.slope > 0)
-    paper = max(dominant_mode(channels.weights, coupling.product(channels))[0], 0.0)
     is_symmetric = coupling.is_symmetric(channels)
-    if np.isinf(paper) or not len(channels.slope):
-        return paper
-    if is_symmetric and not channels.delay_periods.any():  # what θ = 1 gives, at every ω
-        return paper
-    gain = np.inf
+    is_papers = is_symmetric and not channels.delay_periods.any()  # θ = 1 gives it, at every ω
+    if is_papers or not len(channels.slope) or np.isinf(channels.weights).any():
+        return max(dominant_mode(channels.weights, coupling.product(channels))[0], 0.0)
+    loop = ScaledLoop(channels, coupling)
+    gain, paper = np.inf, max(loop.dominant(channels.weights / channels.slope), 0.0)
     for theta, weights in _multipliers(channels, is_symmetric):
         if gain > _NO_BETTER * paper:
-            gain = min(gain, gain_with(channels, coupling, theta, weights))
+            gain = min(gain, _gain(channels, loop, theta, weights))
     return max(gain, paper)
 
 
@@ -60,22 +58,20 @@ def _multipliers(channels: Channels, is_symmetric: bool) -> Iterator[tuple[float
 
 
 def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.ndarray) -> float:
+    return _gain(channels, ScaledLoop(channels, coupling), theta, weights)
+
+
+def _gain(channels: Channels, loop: ScaledLoop, theta: float, weights: np.ndarray) -> float:
     """The largest over a grid of frequencies, and over a finer one about the worst of those."""
-    step, delay = channels.step[:, None], channels.delay_periods[:, None]
-    leak = channels.leak[:, None]
-    forward, backward = (coupling.product(channels, transposed) for transposed in (False, True))
-    if coupling.is_symmetric(channels):
-        both = forward, backward
-        forward = backward = lambda columns: (both[0](columns) + both[1](columns)) / 2
-    balance = np.sqrt(coupling.own_effect(channels))[:, None]
+    step, leak, delay = (own[:, None] for own in (channels.step, channels.leak, loop.delays))
 
     def gains(omegas: np.ndarray) -> np.ndarray:
         z = np.exp(1j * omegas)
         lag = step / (z - 1 + leak)
         multiplier = 1 - (z + 0 * lag if theta == DIFFERENCE else theta * leak / step * lag)
-        norm = np.sqrt(weights[:, None] * multiplier.real / channels.slope[:, None])
-        left = multiplier.conj() * weights[:, None] * balance / norm
-        return _most_negative(left, forward, backward, lag * z**-delay / (balance * norm))
+        norm = np.sqrt(weights[:, None] * multiplier.real)
+        late = np.exp(-1j * omegas * np.arange(delay.max() + 1)[:, None])[delay[:, 0]]
+        return loop.most_negative(multiplier.conj() * weights[:, None] / norm, lag * late / norm)
 
     slowest = min(step.min(), 1 / (1 + delay.max())) / 8
     grid = np.geomspace(slowest, np.pi, FREQUENCIES)
@@ -84,24 +80,3 @@ def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.
     found = gains(omegas)
     below, above = omegas[np.clip(found.argmax() + np.array([-1, 1]), 0, len(omegas) - 1)]
     return float(max(found.max(), gains(np.geomspace(below, above, CLOSER_LOOK + 2)[1:-1]).max()))
-
-
-def _most_negative(
-    left: np.ndarray, forward: Product, backward: Product, right: np.ndarray
-) -> np.ndarray:
-    """−λmin(Herm[diag(left) S diag(right)]), for each column of ``left`` and ``right``."""
-    size, count = left.shape
-    if size <= LANCZOS_STEPS:
-        loops = left.T[:, :, None] * forward(np.eye(size)) * right.T[:, None, :]
-        return np.asarray(-np.linalg.eigvalsh(loops + loops.conj().swapaxes(1, 2))[:, 0] / 2)
-    # Lanczos's method, for all columns at once: one pass over S serves every frequency.
-    start = 1 + np.random.default_rng(0).standard_normal((size, 1))
-    vector, before = np.tile(start / np.linalg.norm(start) + 0j, count), 0j
-    projected = np.zeros((count, LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
-    for k in range(LANCZOS_STEPS):
-        image = left * forward(right * vector) + right.conj() * backward(left.conj() * vector)
-        projected[:, k, k] = diagonal = (vector.conj() * image).real.sum(axis=0)
-        image -= diagonal * vector + before
-        projected[:, k + 1, k] = length = np.linalg.norm(image, axis=0)
-        vector, before = image / np.maximum(length, np.finfo(float).tiny), length * vector
-    return np.asarray(-np.linalg.eigvalsh(projected[:, :-1, :-1])[:, 0] / 2)
