@@ -10,7 +10,7 @@ import numpy as np
 from agents import Droop
 from agents.ieee1547 import HIGHEST_V_REF_PU, LOWEST_V_REF_PU
 from agents.law import Law, Rule, Timing
-from agents.registry import declared_law, declaring_base, describe, find_agent
+from agents.registry import BUILT_IN, declared_law, declaring_base, describe, find_agent
 from cosim.errors import inverter_fault
 from cosim.study.agent_keys import is_auto, with_gamma
 from cosim.study.fleet import Inverter
@@ -21,8 +21,13 @@ _NUDGE_PU = 1e-7
 
 
 def law_of(inverter: Inverter, tick: int) -> Law:
-    plan = inverter.plan
-    law = _law_of(inverter, plan.spec_at(tick))
+    plan, spec = inverter.plan, inverter.plan.spec_at(tick)
+    size = plan.nameplate.s_mva, plan.nameplate.period_s
+    if (law := spec.laws_by_size.get(size)) is None:
+        law = _law_of(inverter, spec)
+        if spec.agent in BUILT_IN:  # a plug-in's law may rest on its seed
+            spec.laws_by_size[size] = law
+    law = copy.copy(law)
     law.timing = Timing(plan.period, plan.offset, inverter.delay)
     return law
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agents import Curve
 from agents.law import Law, Rule
 from cosim.equilibrium.laws import law_of
 from cosim.errors import RunError
@@ -95,8 +96,17 @@ def _extremes(tally: VoltageTally, suffix: str) -> dict[str, np.ndarray]:
     }
 
 
+def _drawn(curve: Curve | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its deadband, and some e with their q."""
+    if curve is None:
+        return np.full(2, np.nan), np.zeros(0), np.zeros(0)
+    deadband = np.clip(curve.deadband, -DRAWN_PU, DRAWN_PU)
+    errors = np.unique(np.r_[np.linspace(-DRAWN_PU, DRAWN_PU, DRAWN_POINTS), deadband])
+    return deadband, errors, np.array([curve(e) for e in errors.tolist()], float)
+
+
 def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
-    rows = []
+    rows, drawn = [], dict[int, tuple[Any, ...]]()
     for inverter in study.inverters:
         spec = inverter.plan.spec_at(tick)
         try:
@@ -105,15 +115,9 @@ def _inverters(study: Study, statistics: Statistics, tick: int) -> pd.DataFrame:
             law = Law(Rule.UNKNOWN)
         mode = inverter.mode_at(tick)
         has_curve = law.rule not in (Rule.UNKNOWN, Rule.IDLE) and not mode
-        deadband = (
-            np.clip(law.curve.deadband, -DRAWN_PU, DRAWN_PU) if has_curve else np.full(2, np.nan)
-        )
-        errors = (
-            np.unique(np.r_[np.linspace(-DRAWN_PU, DRAWN_PU, DRAWN_POINTS), deadband])
-            if has_curve
-            else np.zeros(0)
-        )
-        q_mvar = np.array([law.curve(e) for e in errors.tolist()], float)
+        if id(curve := law.curve if has_curve else None) not in drawn:
+            drawn[id(curve)] = curve, *_drawn(curve)  # kept, so that its id stays its own
+        _, deadband, errors, q_mvar = drawn[id(curve)]
         if law.rule is Rule.INTEGRAL:  # it rests within the deadband, or at an end of Ω
             errors = np.repeat([-DRAWN_PU, *deadband, DRAWN_PU], [1, 2, 2, 1])
             q_mvar = inverter.s_mva * np.repeat([1.0, 0.0, -1.0], 2)

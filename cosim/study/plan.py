@@ -2,10 +2,12 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from agents import Agent, CurveAgent, Nameplate
 from agents.family import Fit
+from agents.law import Law
 from agents.registry import BUILT_IN, declared_law, find_agent, load_object
 from grid.model.modes import Mode
 
@@ -42,6 +44,11 @@ class AgentSpec:
         if cls not in BUILT_IN.values():
             return True
         return declared_law(self.build(Nameplate())).limits_power
+
+    @cached_property
+    def laws_by_size(self) -> dict[tuple[float, float], Law]:
+        """Those that were worked out so far, by rating and period. Rooftops share them."""
+        return {}
 
     def build(self, nameplate: Nameplate) -> Agent:
         cls, params = find_agent(self.agent), copy.deepcopy(self.params)
