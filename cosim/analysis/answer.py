@@ -107,6 +107,8 @@ def _trial(prediction: Prediction, tries_plug_ins: bool) -> tuple[Case, Trial]:
     worst, verdict = prediction.judged
     if prediction.evidence and prediction.evidence.tried:
         return prediction.evidence.tried
+    if prediction.race:
+        return worst, Trial("hunts", prediction.race.sentence)
     if verdict.word != "uncertain" or (has_plug_ins(worst) and not tries_plug_ins):
         return worst, Trial(None, "")
     others = [c for c in prediction.cases if c is not worst and verdict_of(c).word != "stable"]

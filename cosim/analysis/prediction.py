@@ -15,7 +15,7 @@ from cosim.equilibrium.laws import Laws, law_of
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.newton import NoRestError
 from cosim.equilibrium.operating_point import Start
-from cosim.hunting.racing import with_devices_acting
+from cosim.hunting.racing import Race, with_devices_acting
 from cosim.stability.case import Case
 from cosim.stability.channels import weights_of
 from cosim.stability.conditions import gamma3_recommended, loop_gain
@@ -39,6 +39,8 @@ class Prediction:
         """Words on each moment that could not be examined."""
         self.evidence: Evidence | None = None
         """On the plug-ins, if there are any and `predict` has looked at them."""
+        self.race: Race | None = None
+        """The trial that made the verdict uncertain, once it is `judged`."""
 
     @cached_property
     def cases(self) -> list[Case]:
@@ -127,7 +129,8 @@ class Prediction:
             return case, verdict
         if self.unsolved:
             return case, Verdict("uncertain", self.unsolved[0])
-        return with_devices_acting(self.cases) or (case, verdict)
+        case, verdict, self.race = with_devices_acting(self.cases) or (case, verdict, None)
+        return case, verdict
 
 
 def _not_examined(moment: Moment, error: PowerFlowError) -> str:

@@ -59,3 +59,9 @@ class HeldLoop:
             low, high, self.rows = lows[-1], highs[-1], self.rows + len(signals)
         self.drift = float((high - low).max()) / 2
         return np.minimum(rise, fall)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a tap or a capacitor is about to move."""
+        regulation = self._loop.regulation
+        return bool(regulation and regulation.is_waiting)

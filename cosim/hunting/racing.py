@@ -1,7 +1,8 @@
 """Taps and capacitors that race the inverters.
 
 The equilibrium lets the inverters settle between two moves of a device. A device whose delay is
-shorter than their response does not wait for that, and may go to and fro for ever.
+shorter than their response does not wait for that, and may go to and fro for ever. The
+devices may also end at other positions than the theory has, where the inverters hunt.
 """
 
 import contextlib
@@ -21,42 +22,62 @@ from grid.errors import PowerFlowError, listing
 from grid.model.controls import CapacitorControl, Control, Quantity, Regulator
 
 NewAgents = Callable[[], contextlib.AbstractContextManager[FleetAgents]]
-TURNS, ROUNDS, LONGEST_ROUND = 8, 16, 20_000
-"""A device cycles if it turns round so often in so many rounds, each of so many ticks at most."""
+TURNS, MOST_TICKS = 8, 320_000
+"""A device cycles if it turns round so often, in twice the time that this may take."""
 LAGS_PER_ROUND = 3
 QUIET, AT_REST = 1e-3, 1e-4
 """Of the rating: the drift in a round that ends a trial, and where ticks may be left out."""
+LASTING = 0.97
+"""A swing that keeps this share of its size, for longer than any device waits, goes on."""
 TAPS_AWAY = 3
 REMEDY = "Widen the band, lengthen the delay, or let the inverters respond sooner."
 
 
 class Race(NamedTuple):
     devices: list[str]
+    """Those that cycle. If there are none, the inverters hunt by themselves."""
     start: str
     is_from_rest: bool
 
     @property
     def sentence(self) -> str:
+        if not self.devices:
+            return (
+                f"In a trial {self.start}, the taps and capacitors end elsewhere, and the "
+                "inverters hunt. Let them respond more slowly, with volt-watt too."
+            )
         goes = "goes" if len(self.devices) == 1 else "go"
         who = f"{listing(self.devices)} {goes}"
         return f"In a trial {self.start}, {who} to and fro for ever. {REMEDY}"
 
 
-def with_devices_acting(cases: Sequence[Case]) -> tuple[Case, Verdict] | None:
+class Raced(NamedTuple):
+    case: Case
+    verdict: Verdict
+    race: Race | None = None
+
+
+def with_devices_acting(cases: Sequence[Case]) -> Raced | None:
     """For cases that are stable with the devices held: the verdict, unless it stays so."""
     study = cases[0].moment.study
-    if not study.is_regulated:
-        return None
-    for case in cases:
-        tick = case.moment.tick
-        plans = [inverter.plan.held_at(tick) for inverter in study.inverters]
-        if all(is_built_in(plan.spec_at(tick)) for plan in plans):  # a plug-in has its own trial
-            agents = FleetAgents(plans)
-            if race := race_of(case, lambda: contextlib.nullcontext(agents.copy_at(tick))):  # noqa: B023
-                if race.is_from_rest and not study.varying:
-                    return case, Verdict("unstable", race.sentence)
-                return case, Verdict("uncertain", "The theory holds the taps and capacitors still.")
+    for case in cases if study.is_regulated else ():
+        if not (race := _of_built_in_agents(case)):
+            continue
+        if race.devices and race.is_from_rest and not study.varying:
+            return Raced(case, Verdict("unstable", race.sentence))
+        reason = "The theory holds the taps and capacitors still."
+        return Raced(case, Verdict("uncertain", reason), race)
     return _in_between(cases) if study.varying else None
+
+
+def _of_built_in_agents(case: Case) -> Race | None:
+    """A plug-in has its own trial."""
+    tick = case.moment.tick
+    plans = [inverter.plan.held_at(tick) for inverter in case.moment.study.inverters]
+    if not all(is_built_in(plan.spec_at(tick)) for plan in plans):
+        return None
+    agents = FleetAgents(plans)
+    return race_of(case, lambda: contextlib.nullcontext(agents.copy_at(tick)))
 
 
 def race_of(case: Case, new_agents: NewAgents) -> Race | None:
@@ -73,7 +94,7 @@ def race_of(case: Case, new_agents: NewAgents) -> Race | None:
         starts[start] = toward(moment, case.q, q, case.floor_pu), positions
     for number, (start, (q, positions)) in enumerate(starts.items()):
         with contextlib.suppress(PowerFlowError), new_agents() as agents:
-            if (cycling := _cycling(case, q, positions, locked, agents)).any():
+            if (cycling := _cycling(case, q, positions, locked, agents)) is not None:
                 return Race([controls[k].name for k in np.flatnonzero(cycling)], start, not number)
     return None
 
@@ -100,31 +121,33 @@ def _waits_s(control: Control) -> float:
 
 def _cycling(
     case: Case, q: np.ndarray, positions: np.ndarray, locked: np.ndarray, agents: FleetAgents
-) -> np.ndarray:
-    """By control."""
+) -> np.ndarray | None:
+    """By control; or None if all comes to rest."""
     moment, study = case.moment, case.moment.study
     slowest = min(case.channels().step.min(initial=1.0), 1.0)
-    waits_s = max(map(_waits_s, study.feeder.controls))
-    ticks = min(
-        math.ceil(waits_s / study.step_s + LAGS_PER_ROUND * study.cycle / slowest), LONGEST_ROUND
-    )
-    intervals = intervals_at(
-        study.timeline, moment.stage, moment.tick + np.array([0, ROUNDS * ticks])
-    )
+    ticks = math.ceil(LAGS_PER_ROUND * study.cycle / slowest)
+    waits = math.ceil(max(map(_waits_s, study.feeder.controls)) / study.step_s)
+    most = min(2 * TURNS * (waits + ticks), MOST_TICKS)
+    intervals = intervals_at(study.timeline, moment.stage, moment.tick + np.array([0, 2 * most]))
     answers = np.c_[q, np.full(len(q), math.inf)][None]
     held = HeldLoop(study, moment.stage, intervals, positions, answers, agents, locked)
     held.rest_within(AT_REST)
-    for _ in range(ROUNDS):
+    drifts, half = list[float](), waits // ticks // 2 + 2
+    for _ in range(max(most // ticks, 1)):
         moves = held.operations.steps.sum()
-        held.more(ticks)
-        if held.operations.steps.sum() == moves and held.drift < QUIET:
+        held.more(min(ticks, most))
+        drifts = [*drifts, held.drift] if held.operations.steps.sum() == moves else []
+        if drifts and held.drift < QUIET and not held.is_waiting:
             break
         if held.operations.own_turns.max() >= TURNS:
             return np.asarray(held.operations.own_turns >= TURNS / 2)
-    return np.zeros(len(positions), bool)
+        earlier, later = drifts[-2 * half : -half], drifts[-half:]
+        if len(earlier) == half and min(later) > QUIET and max(later) > LASTING * max(earlier):
+            return np.zeros(len(positions), bool)
+    return None
 
 
-def _in_between(cases: Sequence[Case]) -> tuple[Case, Verdict] | None:
+def _in_between(cases: Sequence[Case]) -> Raced | None:
     """A device that moves between the moments, by a step that spans its band, may cycle there."""
     case, moment = cases[0], cases[0].moment
     if not (regulation := moment.regulation):
@@ -140,11 +163,11 @@ def _in_between(cases: Sequence[Case]) -> tuple[Case, Verdict] | None:
                 seen.append(regulation.measured(k))
         moment.move_to(case.positions)
         if len(seen) == 2 and (step := abs(seen[1] - seen[0])) > (band := _band(control)):
-            return case, Verdict(
-                "uncertain",
+            reason = (
                 f"One step of {control.name} moves what it measures by {step:.3g}, and its band is "
-                f"only {band:.3g} wide, so in some weather it may go to and fro. {REMEDY}",
+                f"only {band:.3g} wide, so in some weather it may go to and fro. {REMEDY}"
             )
+            return Raced(case, Verdict("uncertain", reason))
     return None
 
 

@@ -37,6 +37,11 @@ class Regulation:
     def positions(self) -> np.ndarray:
         return self.status["position"].copy()
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether any control's timer runs."""
+        return bool(min(self.status["due_s"].min(), self.status["turn_s"].min()) < math.inf)
+
     def enter(self, state: State, positions: Mapping[int, float], locked: np.ndarray) -> None:
         """Go on in another state, with some of the controls' devices set by hand."""
         self._state, self.status["is_locked"] = state, locked
@@ -86,9 +91,9 @@ class Regulation:
         status = self.status
         stop_timers(status)
         look(self.bank, self.flow.system.v, time_s)
-        first_s = min(status["due_s"].min(), status["turn_s"].min())
+        is_waiting = self.is_waiting
         stop_timers(status)
-        return bool(first_s < math.inf)
+        return is_waiting
 
     def move_on(self, time_s: float, leaps: bool = False) -> bool:
         """In steady conditions at ``time_s``, make the next move. False if all are at rest."""
