@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.equilibrium.moment import Moment
 from cosim.hunting.held_loop import HeldLoop
 from cosim.stability.case import Case
 from cosim.stability.operating_range import toward
@@ -61,7 +62,7 @@ def with_devices_acting(cases: Sequence[Case]) -> Raced | None:
     """For cases that are stable with the devices held: the verdict, unless it stays so."""
     study = cases[0].moment.study
     for case in cases if study.is_regulated else ():
-        if not (race := _of_built_in_agents(case)):
+        if not (race := race_of_built_in(case)):
             continue
         if race.devices and race.is_from_rest and not study.varying:
             return Raced(case, Verdict("unstable", race.sentence))
@@ -70,7 +71,7 @@ def with_devices_acting(cases: Sequence[Case]) -> Raced | None:
     return _in_between(cases) if study.varying else None
 
 
-def _of_built_in_agents(case: Case) -> Race | None:
+def race_of_built_in(case: Case) -> Race | None:
     """A plug-in has its own trial."""
     tick = case.moment.tick
     plans = [inverter.plan.held_at(tick) for inverter in case.moment.study.inverters]
@@ -153,22 +154,40 @@ def _in_between(cases: Sequence[Case]) -> Raced | None:
     if not (regulation := moment.regulation):
         return None
     places = [at for own in cases for at in (own.positions, own.bare_positions)]
+    moment.move_to(case.positions)
     for k in np.flatnonzero(np.ptp(places, axis=0)).tolist():
-        control, stepped, seen = regulation.controls[k], case.positions.copy(), []
-        stepped[k] += 1 if stepped[k] < control.highest else -1
-        with contextlib.suppress(PowerFlowError):
-            for positions in (stepped, case.positions):
-                moment.move_to(positions)
-                moment.readings(case.powers)
-                seen.append(regulation.measured(k))
-        moment.move_to(case.positions)
-        if len(seen) == 2 and (step := abs(seen[1] - seen[0])) > (band := _band(control)):
+        control = regulation.controls[k]
+        if (step := _step(moment, case.powers, k)) > (band := _band(control)):
             reason = (
                 f"One step of {control.name} moves what it measures by {step:.3g}, and its band is "
                 f"only {band:.3g} wide, so in some weather it may go to and fro. {REMEDY}"
             )
             return Raced(case, Verdict("uncertain", reason))
     return None
+
+
+def steps_over_bands(moment: Moment, powers: np.ndarray) -> np.ndarray:
+    """By control. Without end where its step cannot be told, and 0 if it is locked."""
+    shares = np.zeros(len(moment.positions))
+    for k, control in enumerate(moment.study.feeder.controls if moment.regulation else ()):
+        if not (moment.stage.locked[k] or _is_by_the_clock(control)):
+            step, band = _step(moment, powers, k), _band(control)
+            shares[k] = step / band if band and not math.isnan(step) else math.inf
+    return shares
+
+
+def _step(moment: Moment, powers: np.ndarray, k: int) -> float:
+    """By how much one step of a control moves what it measures, with the powers held."""
+    assert moment.regulation
+    positions, stepped, seen = moment.positions, moment.positions, []
+    stepped[k] += 1 if stepped[k] < moment.regulation.controls[k].highest else -1
+    with contextlib.suppress(PowerFlowError):
+        for own in (stepped, positions):
+            moment.move_to(own)
+            moment.readings(powers)
+            seen.append(moment.regulation.measured(k))
+    moment.move_to(positions)
+    return abs(seen[1] - seen[0]) if len(seen) == 2 else math.nan
 
 
 def _band(control: Control) -> float:
