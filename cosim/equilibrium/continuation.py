@@ -13,13 +13,15 @@ from cosim.equilibrium.laws import Laws
 from cosim.equilibrium.moment import Moment
 from cosim.equilibrium.newton import equilibrium
 from cosim.study.prepare import Study
-from grid.controls.regulation import MOST_MOVES, Regulation
+from grid.controls.regulation import Regulation
 from grid.errors import PowerFlowError
 from grid.flow.readings import Readings
 from grid.flow.sensitivity import tangent
 from grid.flow.solver import AcFlow
 
 FLOW_ERROR_PU, AT_REST_PU = 1e-7, 1e-6
+_BETWEEN_MOVES_PU = 2e-4
+_MOST_MOVES = 256
 _STEPS, _MEMORY = 14, 5
 """Of Anderson's iteration. What it cannot find in so many is left to Newton's method."""
 
@@ -31,6 +33,8 @@ class Steady(NamedTuple):
     readings: Readings
     controls: np.ndarray | None
     """The status of the taps and capacitors, if any acts."""
+    circles: bool = False
+    """Whether those go round and find no rest."""
 
     @property
     def inverter_v(self) -> np.ndarray:
@@ -76,7 +80,7 @@ class Continuation:
         self.enter(moment, controls)
         moment.rest_controls(moment.bare_mva)
         held = self.with_controls_held(moment, laws)
-        return self.after_controls(moment, laws, held) or held
+        return self.after_controls(moment, laws, held)
 
     def resume(self, moment: Moment, v: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From another flow's voltages at this moment. Returns the tangent there."""
@@ -89,40 +93,52 @@ class Continuation:
         return bool(self.regulation and self.regulation.is_restless(_clock_s(moment)))
 
     def with_controls_held(
-        self, moment: Moment, laws: Laws | None, guess: np.ndarray | None = None
+        self,
+        moment: Moment,
+        laws: Laws | None,
+        guess: np.ndarray | None = None,
+        within_pu: float = AT_REST_PU,
     ) -> Steady:
         """Without ``laws``, no inverter acts. ``guess`` is of the inverters' voltages."""
         if laws is None:
             return Steady(moment.bare_mva, moment.readings(moment.bare_mva, True), self.controls)
         guess = moment.voltage(moment.bare_mva) if guess is None else guess
-        found = None if laws.integrates.any() else _by_anderson(laws, moment, guess)
+        found = None if laws.integrates.any() else _by_anderson(laws, moment, guess, within_pu)
         if found is None:
             powers = equilibrium(laws, moment, guess)
             found = powers, moment.readings(powers, loading=True)
         return Steady(*found, self.controls)
 
-    def after_controls(self, moment: Moment, laws: Laws | None, steady: Steady) -> Steady | None:
-        """From the state that was solved last. None if no control wants to move.
-
-        As in a run, the inverters settle between one move and the next.
+    def after_controls(
+        self, moment: Moment, laws: Laws | None, steady: Steady, leaps: bool = False
+    ) -> Steady:
+        """From the state that was solved last. As in a run, the inverters settle between one move
+        and the next. With ``leaps``, a tap goes most of its way at once.
         """
-        time_s, after = _clock_s(moment), None
-        seen = {moment.positions.tobytes()}
-        while self.regulation and len(seen) <= 4 * MOST_MOVES and self.regulation.move_on(time_s):
-            last = after or steady
-            own = laws and laws.integrating_from(last.powers.imag)
-            after = self.with_controls_held(moment, own, last.inverter_v)
-            if (key := moment.positions.tobytes()) in seen:
-                break  # they go round in a circle
-            seen.add(key)
-        return after
+
+        def settled(within_pu: float) -> Steady:
+            own = laws and laws.integrating_from(steady.powers.imag)
+            return self.with_controls_held(moment, own, steady.inverter_v, within_pu)
+
+        seen = [moment.positions.tobytes()]
+        while self.regulation and self.regulation.move_on(_clock_s(moment), leaps):
+            circles = (key := moment.positions.tobytes()) in seen or len(seen) > _MOST_MOVES
+            seen.append(key)
+            steady = settled(_BETWEEN_MOVES_PU)
+            if laws and (circles or not self.wants_to_move(moment)):
+                steady = settled(AT_REST_PU)
+            if circles:
+                return steady._replace(circles=True)
+        return steady
 
 
 def _clock_s(moment: Moment) -> float:
     return moment.study.clock_s(moment.tick)
 
 
-def _by_anderson(laws: Laws, moment: Moment, u: np.ndarray) -> tuple[np.ndarray, Readings] | None:
+def _by_anderson(
+    laws: Laws, moment: Moment, u: np.ndarray, within_pu: float
+) -> tuple[np.ndarray, Readings] | None:
     """Each next u is the mix of the last few answers whose misses cancel best."""
     answers, misses = [], []
     u = np.nan_to_num(u, nan=1.0)
@@ -135,7 +151,7 @@ def _by_anderson(laws: Laws, moment: Moment, u: np.ndarray) -> tuple[np.ndarray,
         v = readings.inverter_v[0]
         answers.append(np.where(v == v, v, u))
         misses.append(answers[-1] - u)
-        if np.abs(misses[-1]).max() < AT_REST_PU:
+        if np.abs(misses[-1]).max() < within_pu:
             return powers, readings
         u = answers[-1]
         if len(misses) > 1:

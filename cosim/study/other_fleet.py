@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.scenario import model
 from cosim.study import agent_keys
 from cosim.study.entries import Entry
 from cosim.study.events import tick_of
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter, Specs, inverter_of
+from cosim.study.plan import AgentSpec
 from cosim.study.prepare import Study
 from cosim.study.timeline import Sun
+from grid.model.capability import Capability
 from grid.model.terminals import Terminals
+
+_WITH_THE_FLEETS_KEYS = Entry("fleet")
 
 
 def with_fleet(
@@ -49,9 +52,20 @@ def in_service(study: Study, is_there: np.ndarray) -> Study:
     return replace(study, timeline=timeline.with_stages(stages))
 
 
+def remembering(inverter: Inverter) -> Inverter:
+    """For one that goes into many studies: its capabilities are worked out once."""
+    known = [(spec, inverter.capability_under(spec)) for spec in inverter.plan.schedule.values()]
+
+    def capability_under(spec: AgentSpec) -> Capability:
+        found = next((capability for own, capability in known if own is spec), None)
+        return found or inverter.capability_under(spec)
+
+    return replace(inverter, capability_under=capability_under)
+
+
 def resized(study: Study, inverter: Inverter, p_mw: float, s_mva: float, specs: Specs) -> Inverter:
     """An added inverter with other ratings, on which its curves and its grid code can depend."""
-    entry, findings = Entry("hosting", model.Inverter()), Findings()
+    entry, findings = _WITH_THE_FLEETS_KEYS, Findings()
     connection, size = (inverter.bus, list(inverter.terminals)), (s_mva, p_mw)
     scenario, feeder = study.scenario, study.feeder
     new = inverter_of(

@@ -134,7 +134,9 @@ class Timeline:
         """The same loads and profiles, for inverters that are added or left out."""
         other = self.with_stages(stages)
         other._take_fleet(inverters)
-        vars(other).pop("homes", None)
+        is_alike = [own.home for own in inverters] == [own.home for own in self._inverters]
+        if not is_alike or terminals is not self.terminals:
+            vars(other).pop("homes", None)
         other._pv_column, other._pv_mw, other._most_mw = sun
         if terminals is not self.terminals:
             other.terminals, other._cached, other._supplied = terminals, None, {}
