@@ -112,6 +112,7 @@ class Run:
         self._plant = Plant(study, self._record)
         self._statistics = Statistics(self._plant)
         self._tables = as_tables(study.scenario, defaults=True)
+        self._tables["hosting"] = as_tables(study.scenario.hosting)  # its defaults shape no run
         self._tables["run"].pop("duration_s", None)
         self._tables["run"]["steps"] = study.steps
         self._elapsed_s = 0.0

@@ -19,6 +19,7 @@ from agents.grid_codes import GRID_CODES
 from cosim.errors import ScenarioError
 from cosim.scenario.design_keys import Ranges
 from cosim.scenario.device_keys import Capacitor, Regulator
+from cosim.scenario.hosting_keys import HostingKeys
 from cosim.scenario.mode_keys import (
     BatteryOrNone,
     ExportLimit,
@@ -255,6 +256,7 @@ class Scenario(Section):
     limits: Limits = Limits()
     record: Record = Record()
     design: Ranges = Ranges()
+    hosting: HostingKeys = HostingKeys()
 
     def __init__(self, /, **tables: Any) -> None:
         try:

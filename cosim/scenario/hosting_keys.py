@@ -1,0 +1,43 @@
+"""The keys of [hosting]: where `cosim hosting` tries a new plant, and what it may do there."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from cosim.scenario.values import Label, Number, Positive, Section, Whole, folded
+from grid import limits
+
+LOADS = "loads"
+"""In place of a list of buses: the customers' connections."""
+NO_LIMIT_PU = 1.0
+"""What false stands for, as the limit of the voltage change."""
+
+
+def _buses(value: Any) -> Any:
+    """Without quotes, TOML reads the bus 675.1 as a number."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if folded(value) == LOADS:
+        return [LOADS]
+    each = value if isinstance(value, list | tuple | range) else [value]
+    if not each:
+        raise ValueError(f'should be one bus or more, or "{LOADS}"')
+    return [str(bus) if isinstance(bus, float) and not bus.is_integer() else bus for bus in each]
+
+
+def _false_as_no_limit(value: Any) -> Any:
+    return NO_LIMIT_PU if value is False else value
+
+
+class HostingKeys(Section):
+    buses: Annotated[list[Label], BeforeValidator(_buses)] | None = None
+    max_mw: Annotated[Positive, Field(le=10_000)] = 20.0
+    rating: Annotated[Number, Field(ge=0.5, le=3)] = 1.1
+    voltage_change_pu: Annotated[
+        Positive, Field(le=NO_LIMIT_PU), BeforeValidator(_false_as_no_limit)
+    ] = 0.03
+    curtailed_share: Annotated[Number, Field(ge=0, le=1)] = 0.05
+    placements: Annotated[Whole, Field(gt=0, le=limits.SWEEP_CASES)] = 100
+
+    @property
+    def voltage_change_limit_pu(self) -> float | None:
+        return self.voltage_change_pu if self.voltage_change_pu < NO_LIMIT_PU else None
