@@ -1,0 +1,1 @@
+"""Hosting capacity: how much more PV fits, where, and what stops it."""
