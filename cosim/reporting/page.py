@@ -1,7 +1,7 @@
 """The report: one HTML file that needs no network."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +19,20 @@ from cosim.reporting import (
 )
 from cosim.reporting import run_text as text
 from cosim.reporting.devices import positions_over_time
+from cosim.reporting.differences import differences, distinct, side_by_side
+from cosim.reporting.hosting_page import hosting_page
 from cosim.reporting.html import embedded, rendered
 from cosim.reporting.limits_text import limits_sentence
 from cosim.reporting.over_time import over_time
 from cosim.reporting.style import save
 from cosim.reporting.words import duration
 from cosim.results.ending import has_totals
+from cosim.results.hosting import HostingRecord, is_hosting
 from cosim.results.record import Record
 from cosim.study.clock import Clock
 
-ResultLike = Record | str | os.PathLike[str]
-SIDE_BY_SIDE, MOST_INVERTERS, MOST_DIFFERENCES = 3, 1000, 200
+ResultLike = Record | HostingRecord | str | os.PathLike[str]
+SIDE_BY_SIDE, MOST_INVERTERS = 3, 1000
 _WORST = (worst.worst_buses, loading.worst_branches, worst.worst_inverters)
 
 
@@ -38,18 +41,38 @@ _COSTS = ("Voltage over the run", "Curtailed", "Reactive energy", "Losses", "Hig
 
 
 def report(results: ResultLike | Sequence[ResultLike], path: str | os.PathLike[str]) -> Path:
-    """Write the report of one result, or a comparison of several. Each may be a folder."""
-    given = [results] if isinstance(results, Record | str | os.PathLike) else results
-    loaded = [item if isinstance(item, Record) else Record.saved_in(item) for item in given]
+    """Write the report of one result, or a comparison of several. Each may be a folder.
+
+    Hosting studies have a page of their own, and are compared with each other.
+    """
+    given = (
+        [results] if isinstance(results, Record | HostingRecord | str | os.PathLike) else results
+    )
+    loaded = list(map(_loaded, given))
+    runs = [own for own in loaded if isinstance(own, Record)]
+    studies = [own for own in loaded if isinstance(own, HostingRecord)]
     if not loaded:
         raise ScenarioError("A report needs at least one result.")
-    page = _single(loaded[0]) if len(loaded) == 1 else _comparison(loaded)
+    if runs and studies:
+        raise ScenarioError(
+            "A run and a hosting study cannot be compared. Name folders of one kind."
+        )
+    if studies:
+        page = hosting_page(studies)
+    else:
+        page = _single(runs[0]) if len(runs) == 1 else _comparison(runs)
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_text(page, "utf-8")
     except OSError as error:
         raise ScenarioError(f"{path} cannot be written ({error}). Name another file.") from None
     return Path(path)
+
+
+def _loaded(given: ResultLike) -> Record | HostingRecord:
+    if isinstance(given, Record | HostingRecord):
+        return given
+    return (HostingRecord if is_hosting(given) else Record).saved_in(given)
 
 
 def write_beside(result: Record) -> None:
@@ -127,33 +150,14 @@ def _single(result: Record) -> str:
     )
 
 
-def _keys(table: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
-    if isinstance(table, dict):
-        for key, value in table.items():
-            yield from _keys(value, f"{prefix}.{key}".lstrip("."))
-    elif isinstance(table, list) and table and isinstance(table[0], dict):
-        for number, entry in enumerate(table, 1):
-            yield from _keys(entry, f"{prefix}[{number}]")
-    else:
-        yield prefix, str(table)
-
-
 def _comparison(results: list[Record]) -> str:
-    names = [r.folder.name if r.folder else r.summary["scenario"] for r in results]
-    if len(set(names)) < len(names):
-        names = [f"{number}. {name}" for number, name in enumerate(names, 1)]
-    settings = [dict(_keys(result.scenario)) for result in results]
+    names = distinct([r.folder.name if r.folder else r.summary["scenario"] for r in results])
     outcomes = [
         {row[0]: row[1] for row in (*text.comparison(s), *text.facts(s)) if row[0]}
         if has_totals(s)
         else {}
         for s in (result.summary for result in results)
     ]
-
-    def rows(columns: list[dict[str, str]]) -> list[list[str]]:
-        keys = dict.fromkeys(key for column in columns for key in column)
-        return [[key, *(column.get(key, "–") for column in columns)] for key in keys]
-
     costs = [key for key in _COSTS if any(key in own for own in outcomes)]
     groups = [slice(k, k + SIDE_BY_SIDE) for k in range(0, len(results), SIDE_BY_SIDE)]
     return rendered(
@@ -161,14 +165,14 @@ def _comparison(results: list[Record]) -> str:
         title=f"{len(results)} runs compared",
         names=names,
         answers=[_answer(result) for result in results],
-        differences=[row for row in rows(settings) if len(set(row[1:])) > 1][:MOST_DIFFERENCES],
+        differences=differences([result.scenario for result in results]),
         costs=[
             [name, *(own.get(key, "–") for key in costs)]
             for name, own in zip(names, outcomes, strict=True)
             if len(results) > SIDE_BY_SIDE and costs
         ],
         cost_titles=["", *costs],
-        outcomes=rows(outcomes),
+        outcomes=side_by_side(outcomes),
         images=[embedded(over_time(results[group], names[group])) for group in groups],
         scenarios=[result._scenario_text() for result in results],
     )
