@@ -11,6 +11,7 @@ from cosim._version import VERSION
 from cosim.errors import RunError, ScenarioError
 
 if TYPE_CHECKING:
+    from cosim.capacity.hosting import Hosting, hosting
     from cosim.designing.design import Design, design
     from cosim.reporting.page import report
     from cosim.runs.analysis import Analysis, analyze
@@ -25,6 +26,7 @@ __version__ = VERSION
 __all__ = [
     "Analysis",
     "Design",
+    "Hosting",
     "Result",
     "RunError",
     "Scenario",
@@ -32,6 +34,7 @@ __all__ = [
     "analyze",
     "design",
     "environment",
+    "hosting",
     "load",
     "report",
     "run",
@@ -45,6 +48,8 @@ __getattr__ = on_first_use(
     Analysis="cosim.runs.analysis",
     Design="cosim.designing.design",
     design="cosim.designing.design",
+    Hosting="cosim.capacity.hosting",
+    hosting="cosim.capacity.hosting",
     Result="cosim.runs.result",
     Scenario="cosim.scenario.model",
     analyze="cosim.runs.analysis",

@@ -1,5 +1,11 @@
 import copy
+import html
+import json
 import math
+import os
+import re
+import shutil
+import subprocess
 import time
 from pathlib import Path
 
@@ -85,3 +91,19 @@ def wait_until(condition, seconds=90):
             return found
         time.sleep(0.05)
     raise AssertionError(f"{condition} did not come true")
+
+
+def seen_in_chromium(page, probe, folder):
+    """What the body of a function returns on a page, which keeps its policy but for that."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on the PATH")
+    script = f"onload = () => document.body.textContent = JSON.stringify((() => {{{probe}}})())"
+    text = page.read_text("utf-8").replace("script-src ", "script-src 'nonce-probe' ")
+    (folder / "p.html").write_text(f'{text}<script nonce="probe">{script}</script>', "utf-8")
+    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={folder / 'u'}"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags, "--window-size=800,900", "--dump-dom", (folder / "p.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
+    return json.loads(html.unescape(re.search(r"(?s)<body>(.*)</body>", dom)[1]))

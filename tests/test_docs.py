@@ -53,7 +53,7 @@ def test_the_reference_has_every_key():
         profile_keys.Profile,
     )
     sections += (model.Event, model.Run, model.Limits, model.Record, model.Rooftops)
-    sections += (model.Regulator, model.Capacitor)
+    sections += (model.Regulator, model.Capacitor, model.HostingKeys)
     assert all(
         f"`{key}`" in (ROOT / "docs/design.md").read_text("utf-8")
         for key in model.Ranges.model_fields
@@ -68,8 +68,8 @@ def test_the_tutorial_shows_the_shipped_agent():
 
 
 def test_the_promised_names():
-    promised = "Analysis Design Result RunError Scenario ScenarioError"
-    promised += " analyze design environment load report run score sweep"
+    promised = "Analysis Design Hosting Result RunError Scenario ScenarioError"
+    promised += " analyze design environment hosting load report run score sweep"
     assert [getattr(cosim, name).__name__ for name in promised.split()] == cosim.__all__
     laws = "D1 D2 D3 Ieee1547 NoControl Agent CurveAgent Observation Nameplate"
     assert {*laws.split(), "Curve", "Droop", "PointsCurve", "SmoothDroop"} <= set(agents.__all__)

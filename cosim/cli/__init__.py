@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from cosim import RunError, ScenarioError, __version__
-from cosim.cli import designs, plugins, studies
+from cosim.cli import designs, hosting, plugins, studies
 from cosim.reporting.words import printable
 
 YOUNG_OBJECTS = 50_000
@@ -29,6 +29,7 @@ for command in (
     studies.run,
     studies.analyze,
     designs.design,
+    hosting.hosting,
     studies.sweep,
     studies.report,
     studies.paper,

@@ -131,9 +131,14 @@ def report(
     csv: Annotated[Path | None, typer.Option(help="Also export the traces to this folder.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
 ) -> None:
-    """Rebuild a report, or compare several runs."""
-    results = [cosim.load(folder) for folder in folders]
-    own = folders[0] / "report.html" if len(folders) == 1 else None
+    """Rebuild a report, or compare several runs or hosting studies."""
+    from cosim.results.hosting import PAGE, is_hosting
+
+    results = [folder if is_hosting(folder) else cosim.load(folder) for folder in folders]
+    name = PAGE if is_hosting(folders[0]) else "report.html"
+    own = folders[0] / name if len(folders) == 1 else None
+    if csv and name == PAGE:
+        raise ScenarioError(f"--csv exports a run's traces. {folders[0]} has its hosting.csv.")
     page = out or own or Path("comparison.html")
     if csv and not own:
         raise ScenarioError("--csv exports one result at a time. Name a single folder.")
@@ -141,7 +146,7 @@ def report(
     if (taken := taken + (sorted(csv.glob("*.csv")) if csv else [])) and not overwrite:
         raise ScenarioError(f"{taken[0]} exists. Name another place, or add --overwrite.")
     print(f"Report: {cosim.report(results, page)}")
-    if csv:
+    if csv and not isinstance(results[0], Path):
         with options.writing(csv):
             results[0].to_csv(csv)
         print(f"CSV: {csv}")

@@ -15,6 +15,7 @@ STATUS = {
     "cloudy_day": "tracking",
     "european_lv": "tracking",
     "village": "tracking",
+    "village_hosting": "tracking",
     "rooftop": "tracking",
     "sce42_d1": "oscillating",
     "sce42_d2": "converged",
