@@ -27,6 +27,8 @@ BENCHMARKS = (
     "score",
     "hunting",
     "design",
+    "hosting_accuracy",
+    "hosting_speed",
     "paper",
     "public_feeders",
     "loading",
