@@ -24,6 +24,7 @@ class Placements:
     def __init__(self, draft: Draft) -> None:
         scenario, problems, _ = validate(draft)
         self._groups = groups = scenario.fleet.groups
+        self._is_list = isinstance(scenario.fleet.rooftops, list)
         if problems:
             prepare(draft)
         if not groups or not all(group.p_mw for group in groups):
@@ -77,9 +78,8 @@ class Placements:
 
     def keys_for(self, seed: int, roofs: float) -> dict[str, Any]:
         """The overrides with which `run` has this placement."""
-        is_list = isinstance(self.study.scenario.fleet.rooftops, list)
         return {"run.seed": seed} | {
-            f"fleet.rooftops{f'.{k}' * is_list}.share": share
+            f"fleet.rooftops{f'.{k}' * self._is_list}.share": share
             for k, share in enumerate(self.shares(roofs), 1)
         }
 

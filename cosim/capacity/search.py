@@ -17,6 +17,7 @@ from cosim.study.other_fleet import in_service
 
 FIRST_RISE_PU = 0.01
 """The first size tried is the one that moves its own voltage by this, on the tangent."""
+CORRECTIONS = 3
 PASSES = 5
 """Moments that must fit in a row, of those that the tangent takes for the worst."""
 
@@ -61,9 +62,14 @@ class Search:
     def by_curtailment(self) -> None:
         curtailment, before = Curtailment(self._trials), self.found
         self._keep_within(curtailment.trial, WITHIN)
-        if curtailment.correct_at(self.found.size):
+        for _ in range(CORRECTIONS):
+            if not curtailment.correct_at(size := self.found.size):
+                break
             self.found = before
             self._keep_within(curtailment.trial, WITHIN)
+            if self.found.size == size:
+                break
+            before = self.found  # it is confirmed at that size, or lowered
 
     def by_hunting(self, stability: Stability) -> None:
         trials, circling = self._trials, self._trials.circling
