@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.law import Rule
 from agents.registry import describe
 from cosim.capacity.baseline import Baseline, NoSolutionError
 from cosim.capacity.moments import Moments, choose_moments
@@ -20,12 +19,10 @@ from cosim.capacity.sites import Growing, Plants
 from cosim.capacity.stability import Stability, judged
 from cosim.capacity.trials import NO_SOLUTION, Trials
 from cosim.equilibrium.continuation import Continuation
-from cosim.equilibrium.laws import law_of
 from cosim.errors import RunError, ScenarioError
 from cosim.scenario.loading import Draft
 from cosim.sweeps.case import failed
 from cosim.sweeps.parcel import unpacked
-from grid.errors import listing
 from grid.model.connections import described
 
 Row = dict[str, Any]
@@ -38,24 +35,10 @@ class Job:
     def __init__(self, draft: Draft, rooftops: bool) -> None:
         self.each = Placements(draft) if rooftops else Plants(draft)
         self.study, self.is_new = self.each.study, self.each.is_new
-        if problems := self._problems():
-            raise ScenarioError(*problems, source=draft.name)
-
-    def _problems(self) -> list[str]:
-        study, problems = self.study, []
-        if study.scenario.grid.model == "linear":
-            problems.append('grid.model: hosting capacity needs the power flow. Use "ac".')
-        unknown = [
-            own.name
-            for own in study.inverters
-            if any(law_of(own, tick).rule is Rule.UNKNOWN for tick in own.plan.schedule)
-        ]
-        if unknown:
-            problems.append(
-                f"control: where the agent of {listing(unknown, 3)} comes to rest is not known. "
-                "Use a built-in law, or a plug-in with a curve (a CurveAgent)."
+        if self.study.scenario.grid.model == "linear":
+            raise ScenarioError(
+                'grid.model: hosting capacity needs the power flow. Use "ac".', source=draft.name
             )
-        return problems
 
     def start(self, show: Show = lambda what, done: None, moments: Moments | None = None) -> None:
         """Solve the feeder without the new PV. Raises `RunError` if that has no solution."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.capacity.plug_ins import fit_plug_ins
 from cosim.errors import ScenarioError
 from cosim.scenario.loading import Draft, read_draft, validate
 from cosim.scenario.model import as_tables
@@ -62,6 +63,7 @@ class Placements:
         )
         terminals = first.timeline.terminals.for_fleet([own.terminals for own in inverters])
         self.study = with_fleet(first, inverters, like, terminals, sun)
+        fit_plug_ins(self.study, [])
         self.is_new = np.arange(len(inverters)) >= len(others)
         self.customers = list(filter(None, customers))
 

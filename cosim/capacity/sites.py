@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cosim.capacity.plug_ins import fit_plug_ins, fits_by_tick
 from cosim.errors import ScenarioError
 from cosim.scenario.hosting_keys import LOADS
 from cosim.scenario.loading import Draft, validate
@@ -149,6 +150,10 @@ class Plants:
         self._specs, self._homes = Specs(Findings()), self._homes_at_sites(draft.name)
         ends = [own.terminals for own in study.inverters[:-1]] + [s.terminals for s in self.sites]
         self._every_terminal = study.timeline.terminals.for_fleet(ends)
+        most_mw, small = scenario.hosting.max_mw, study.inverters[-1]
+        large = resized(study, small, most_mw, scenario.hosting.rating * most_mw, self._specs)
+        fit_plug_ins(study, [large])
+        self._fits = fits_by_tick(small, large, draft.name)
         study = replace(study, inverters=list(map(remembering, study.inverters)))
         self.study = self.sized(study, _SAMPLE_MW)
 
@@ -190,6 +195,8 @@ class Plants:
     def sized(self, study: Study, p_mw: float) -> Study:
         timeline, s_mva = study.timeline, study.scenario.hosting.rating * p_mw
         plant = resized(study, study.inverters[-1], p_mw, s_mva, self._specs)
+        for tick, own in self._fits.items():
+            plant.plan.schedule[tick] = replace(plant.plan.schedule[tick], fit=own.at(s_mva))
         inverters, sun = [*study.inverters[:-1], plant], Sun(*map(np.copy, timeline.sun))
         sun.column[-1], sun.mw[-1] = self._column, p_mw * self._per_factor
         timeline = timeline.with_fleet(inverters, timeline.stages, timeline.terminals, sun)
