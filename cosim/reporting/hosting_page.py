@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import tomllib
+from functools import partial
 from importlib.resources import files
 from typing import Any, NamedTuple
 
@@ -37,9 +38,9 @@ def hosting_page(records: list[HostingRecord]) -> str:
     script = files(__package__).joinpath("hosting.js").read_text("utf-8")
     scale, maps = Scale.of(records, units), []
     if rooftops:
-        plot = hosting_plots.spread(records, names)
+        plot = partial(hosting_plots.spread, records, names)
     else:
-        plot = hosting_plots.against_distance(records, names, units)
+        plot = partial(hosting_plots.against_distance, records, names, units)
         maps = [map_of(own, scale, _labels(own, units)) for own in records]
     titles, rows = _table(records, names, units)
     return rendered(
@@ -54,7 +55,7 @@ def hosting_page(records: list[HostingRecord]) -> str:
         studies=[_answer(own, units) for own in records],
         maps=maps,
         scale=scale,
-        plot=embedded(plot),
+        plots=[embedded(plot(inches)) for inches in (hosting_plots.WIDE, hosting_plots.NARROW)],
         titles=titles,
         rows=rows,
         differences=differences([tomllib.loads(own.scenario) for own in records]),

@@ -19,13 +19,17 @@ _MARKS = {
     "no solution": ("X", INK),
     "nothing": ("P", COLOURS[5]),
 }
-_SIZE = 8, 3.8
+WIDE, NARROW = (8.0, 3.8), (3.8, 3.8)
+"""In inches: for a desktop, and for a phone."""
+Size = tuple[float, float]
 
 
 @styled()
-def against_distance(records: list[HostingRecord], names: list[str], units: Units) -> Figure:
+def against_distance(
+    records: list[HostingRecord], names: list[str], units: Units, inches: Size
+) -> Figure:
     """One study by what binds; several by their names."""
-    figure = Figure(_SIZE)
+    figure = Figure(inches)
     axes, size = figure.subplots(), 5 if len(records[0].table) < 200 else 2.5
     for k, record in enumerate(records):
         table, buses = record.table, record.buses
@@ -53,13 +57,13 @@ def against_distance(records: list[HostingRecord], names: list[str], units: Unit
     has_lengths = records[0].table.distance_km.notna().any()
     axes.set_xlabel("Distance from the substation " + ("(km)" if has_lengths else "(branches)"))
     axes.set_ylabel(f"New plant ({units.prefix}W)")
-    figure.legend(loc="outside lower center", ncols=4)
+    figure.legend(loc="outside lower center", ncols=4 if inches == WIDE else 2)
     return figure
 
 
 @styled()
-def spread(records: list[HostingRecord], names: list[str]) -> Figure:
-    figure = Figure(_SIZE)
+def spread(records: list[HostingRecord], names: list[str], inches: Size) -> Figure:
+    figure = Figure(inches)
     axes = figure.subplots()
     for k, record in enumerate(records):
         whose = f" {short(names[k], 24)}" if len(records) > 1 else "with control"
@@ -73,5 +77,5 @@ def spread(records: list[HostingRecord], names: list[str]) -> Figure:
             axes.step(x, y, style, where="post", color=colour, lw=1.8, label=label, clip_on=False)
     axes.set(xlim=(0, 100), ylim=(0, 103), xlabel="Customers with a roof (%)")
     axes.set_ylabel("Placements that keep every limit (%)")
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(loc="outside lower center", ncols=2 if inches == WIDE else 1)
     return figure

@@ -3,14 +3,14 @@
 import shlex
 from typing import Any
 
-import pandas as pd
-
 from cosim.reporting.words import Units, counted, duration, layout, printable
 from cosim.results.hosting import HostingRecord
 
 MOST_BROKEN, MOST_ROWS = 5, 10
 SPREAD = ("least", "median", "greatest")
 KILO_UNDER_MW = 1.0
+SAME = 0.01
+"""Capacities that differ by less than this share lie within the search's own steps."""
 
 
 def units_of(*records: HostingRecord) -> Units:
@@ -56,13 +56,17 @@ def headline(record: HostingRecord, units: Units) -> str:
         if least == greatest:
             return f"{least} {customers}, in each of {placements}."
         return f"{least} to {greatest} {customers}, and {median} in the median of {placements}."
-    least, median, greatest = (units(summary["p_mw"][key], "W", 3) for key in SPREAD)
+    least, median, greatest = (
+        units(p_mw, "W", 3) + " or more" * (p_mw >= summary["max_mw"])
+        for p_mw in map(summary["p_mw"].get, SPREAD)
+    )
     if len(table) == 1:
         return f"A new plant of {least} fits at bus {table.index[0]}."
+    if least == greatest:
+        return f"One new plant of {least} fits at any of {len(table):,} buses."
     return (
-        f"A new plant of {least} (at bus {table.p_mw.idxmin()}) to {greatest} (at bus "
-        f"{table.p_mw.idxmax()}) fits, and of {median} at the median of {len(table):,} buses. "
-        "Each figure is for that plant alone."
+        f"One new plant fits with {least} at bus {table.p_mw.idxmin()}, {greatest} at bus "
+        f"{table.p_mw.idxmax()}, and {median} at the median of {len(table):,} buses."
     )
 
 
@@ -85,19 +89,11 @@ def worth_of_control(record: HostingRecord, units: Units) -> str:
     else:
         bare, noun = units(summary["p_uncontrolled_mw"]["median"], "W", 3), "bus"
     change = table.p_mw - table.p_uncontrolled_mw
-    is_clear = change.abs() > _SAME * table.p_uncontrolled_mw
-    counts = {"raises": (change > 0) & is_clear, "lowers": (change < 0) & is_clear}
-    effects = [f"{verb} it for {counted(int(n), noun)}" for verb, n in _sums(counts) if n]
+    clear = change[change.abs() > SAME * table.p_uncontrolled_mw]
+    counts = {"raises": int((clear > 0).sum()), "lowers": int((clear < 0).sum())}
+    effects = [f"{verb} it for {counted(n, noun)}" for verb, n in counts.items() if n]
     effect = " and ".join(effects) or "changes nothing"
     return f"Without control the median is {bare}. Control {effect}."
-
-
-_SAME = 0.01
-"""Capacities that differ by less than this share lie within the search's own steps."""
-
-
-def _sums(masks: dict[str, pd.Series]) -> list[tuple[str, int]]:
-    return [(name, int(mask.sum())) for name, mask in masks.items()]
 
 
 def spread_rows(record: HostingRecord, units: Units) -> list[list[str]]:
@@ -135,8 +131,8 @@ def method(summary: dict[str, Any]) -> str:
 
 def run_again(record: HostingRecord, scenario: str) -> str:
     """The command for the placement in which the least fits."""
-    keys = [f"--set {key}={value:.6g}" if isinstance(value, float) else f"--set {key}={value}"
-            for key, value in record.summary["least_overrides"].items()]  # fmt: skip
+    overrides = record.summary["least_overrides"]
+    keys = [f"--set {key}={round(value, 6)}" for key, value in overrides.items()]
     return " ".join(["cosim run", shlex.quote(scenario), *keys])
 
 
