@@ -15,8 +15,9 @@ WITHIN = 0.004
 """Of the capacity: by how much the size that was seen to break a limit may lie above it."""
 LEAST_MW = 1e-5
 _DIGITS, _MOST_TRIALS = 4, 400
-_GROW, _SHRINK = 100, 16
-"""The largest factors from one size to the next."""
+_GROW, _SHRINK = 3, 16
+"""The largest factors from one size to the next. Under Volt/VAR a voltage change can rise and fall
+again with the size, which a long step would miss."""
 _WHOLE_STRIDE = 1 / 3
 """Of the way that seems to be left. One roof can break a limit that the next, on another phase,
 mends again, so the last are added one by one."""

@@ -110,7 +110,9 @@ def spans_of(study: Study, stage: Stage) -> list[tuple[np.ndarray, np.ndarray]]:
     """A stage's turning ticks in parts, each with the ticks that it stands for in a sum."""
     parts = study.timeline.turning_ticks(stage, study.steps)
     ticks, stop = np.concatenate(parts), study.timeline.end_of(stage, study.steps)
-    spans = np.diff(np.r_[ticks[0], (ticks[1:] + ticks[:-1] + 1) / 2, stop])
+    is_held = not any(profile.interpolate for profile, _ in study.timeline.sources)
+    edges = ticks[1:] if is_held else (ticks[1:] + ticks[:-1] + 1) / 2
+    spans = np.diff(np.r_[ticks[0], edges, stop])
     return list(zip(parts, np.split(spans, np.cumsum(list(map(len, parts)))[:-1]), strict=True))
 
 

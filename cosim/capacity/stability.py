@@ -33,6 +33,8 @@ HUNTING_WITHIN = 0.012
 """Of the capacity. A verdict costs as much as ten other trials."""
 PLAIN_GAIN = 0.55
 """On the tangent at rest. Over the operating range, down to 0.88 p.u., it grows by less."""
+_PLAINLY_OVER = 1.2
+"""Likewise, and it does not shrink, but for a volt-watt that never binds."""
 ALLOWED_GAIN = 0.995
 """It leaves room for the taps to stand a step from where the analysis has them."""
 STEP_OVER_BAND = 0.9
@@ -134,8 +136,10 @@ class Stability:
             is_near = (own := case.gain_on_tangent()) >= PLAIN_GAIN
             if (is_near or may_race) and any(law.auto for law in case.laws.each):
                 return None
-            if (own := case.gain if is_near else own) > gain:
-                at = _culprit(case) if is_near else None
+            if is_near and (own < _PLAINLY_OVER or len(case.laws.limiting)):
+                own = case.gain
+            if own > gain:
+                at = _culprit(case) if "gain" in vars(case) else None
                 gain, limit = own, Limit("hunting", at, _AT_ONE, case.moment.tick)
             if gain <= ALLOWED_GAIN and may_race and (race := race_of_built_in(case)):
                 limit = Limit("hunting", race.devices[0], "goes to and fro", case.moment.tick)
