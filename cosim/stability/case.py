@@ -121,15 +121,26 @@ class Case(OperatingPoint):
         if holder := cls._holding and cls._holding():
             vars(holder).pop("_coupling", None)
 
+    @cached_property
+    def _controls_at_corners(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The least q and none, each with the positions at which the controls then rest."""
+        moment, found = self.moment, []
+        for q in (self.operating_range.q_low, np.zeros(len(self.q))) if moment.regulation else ():
+            with contextlib.suppress(PowerFlowError):
+                moment.rest_controls(q)
+                found.append((q, moment.positions))
+            moment.move_to(self.positions)
+        return found
+
     def _largest(self, unit: complex) -> np.ndarray:
         moment, lowest, zero = self.moment, self.operating_range.q_low, np.zeros(len(self.q))
         largest = moment.sensitivity(self.powers, unit)
         for q in (zero, lowest):
             with contextlib.suppress(PowerFlowError):  # at the brink, a solution depends on the way
                 largest = moment.sensitivity(q, unit, largest)
-        for q in (lowest, zero) if moment.regulation else ():
+        for q, positions in self._controls_at_corners:
             with contextlib.suppress(PowerFlowError):
-                moment.rest_controls(q)
+                moment.move_to(positions)
                 largest = moment.sensitivity(q, unit, largest)
             moment.move_to(self.positions)
         if moment.study.feeder.balanced:  # but a voltage that falls as its own q rises must show
