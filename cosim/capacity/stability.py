@@ -142,7 +142,8 @@ class Stability:
                 at = _culprit(case) if "gain" in vars(case) else None
                 gain, limit = own, Limit("hunting", at, _AT_ONE, case.moment.tick)
             if gain <= ALLOWED_GAIN and may_race and (race := race_of_built_in(case)):
-                limit = Limit("hunting", race.devices[0], "goes to and fro", case.moment.tick)
+                at = race.devices[0] if race.devices else None
+                limit = Limit("hunting", at, "goes to and fro in a trial", case.moment.tick)
                 return Trial(size, np.array([_CLEARLY_BROKEN]), limit)
         return Trial(size, np.array([min(gain / ALLOWED_GAIN, 1e3)]), limit)
 
