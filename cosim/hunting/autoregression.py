@@ -5,7 +5,6 @@ of those of the weather. That model is then run on with the weather held.
 """
 
 import numpy as np
-from scipy.signal import lfilter, lfiltic
 
 from cosim.hunting.recent import History
 from cosim.hunting.swing import to_and_fro
@@ -34,5 +33,7 @@ def goes_on(history: History, column: int, cycle: int) -> bool:
     weights = np.linalg.lstsq(np.transpose(lagged), moves[order:], rcond=1e-6)[0][:order]
     poles = np.r_[1, -weights]
     with np.errstate(all="ignore"):
+        from scipy.signal import lfilter, lfiltic  # slow to import, and seldom needed
+
         held = lfilter([1], poles, 0 * moves, zi=lfiltic([1], poles, moves[::-1]))[0].cumsum()
         return bool(to_and_fro(held[-len(held) // 3 :]) >= LASTING * last > 0)

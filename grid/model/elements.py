@@ -1,7 +1,8 @@
 """What draws or injects power: loads, storage and generators, each through its terminals."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -141,3 +142,15 @@ class OwnProfile:
     """After this they repeat, although the network's own would not."""
     over_a_run: Callable[[float, float, int], "OwnProfile"] | None = None
     """More, which rests on the way that a run takes: its start, its step and its steps."""
+
+
+def distinct_names(given: Sequence[str], table: str, indices: Iterable[int]) -> list[str]:
+    """A name per row of a table: its own, or "sgen7" without one, or "PV_7" if shared."""
+    uses, names = Counter(given), dict[str, None]()
+    for index, name in zip(indices, given, strict=True):
+        if not name or uses[name] > 1 or name == "time_s":
+            name = f"{name}_{index}" if name else f"{table}{index}"
+            while name in uses or name in names:
+                name += "_"
+        names[name] = None
+    return list(names)

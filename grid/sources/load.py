@@ -1,24 +1,26 @@
-"""From a scenario's ``grid.source`` to a `Feeder`."""
+"""From a scenario's ``grid.source`` to a `Feeder`.
+
+Only a source that needs pandapower imports it, which takes seconds.
+"""
 
 import copy
 import json
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
-
-import pandapower as pp
+from typing import TYPE_CHECKING, Any
 
 from grid.errors import InputError, suggestion
 from grid.model.feeder import Feeder
 from grid.sheets.cells import WORKBOOKS, refuse_pickle
 from grid.sheets.text import no_such_file, read_bytes
-from grid.sources.matpower import read_matpower
 from grid.sources.opendss.files import is_opendss
 from grid.sources.opendss.reader import read_opendss
-from grid.sources.pandapower import files as pandapower_files
-from grid.sources.pandapower.convert import to_feeder
-from grid.sources.pandapower.net import Net
+from grid.sources.pandapower.objects import is_net
+from grid.sources.plain_feeder import PlainFeeder
 from grid.sources.tables import read_tables, table_files
+
+if TYPE_CHECKING:
+    from grid.sources.pandapower.net import Net
 
 _SCE42 = Path(__file__).parents[1] / "data" / "sce42"
 _KINDS = (
@@ -33,7 +35,10 @@ def load_feeder(
 ) -> Feeder:
     """``options`` are a pandapower example's arguments; the rest are those of `read_tables`."""
     if not is_opendss(source):
-        return _converted(load_net(source, options, **for_tables), phases)
+        found = _read(source, options, **for_tables)
+        if not isinstance(found, PlainFeeder):
+            return _converted(found, phases)
+        return _converted(found.in_pandapower, phases) if phases == 3 else found.feeder
     unfit = {"options": options, "phases": None if phases == 3 else phases, **for_tables}
     if keys := [key for key, value in unfit.items() if value is not None]:
         raise InputError(*(f"grid.{key} is not for an OpenDSS feeder. Remove it." for key in keys))
@@ -43,17 +48,25 @@ def load_feeder(
 
 
 @lru_cache(maxsize=2)
-def _converted(net: Net, phases: int | None) -> Feeder:
+def _converted(net: "Net", phases: int | None) -> Feeder:
+    from grid.sources.pandapower.convert import to_feeder
+
     return to_feeder(net, phases)
 
 
-def load_net(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> Net:
+def load_net(source: Any, options: dict[str, Any] | None = None, **for_tables: Any) -> "Net":
+    found = _read(source, options, **for_tables)
+    return found.in_pandapower if isinstance(found, PlainFeeder) else found
+
+
+def _read(source: Any, options: dict[str, Any] | None, **for_tables: Any) -> "Net | PlainFeeder":
     given = {key: value for key, value in for_tables.items() if value is not None}
     is_example = isinstance(source, str) and source.lower().startswith("pandapower:")
     if options and not is_example:
         raise InputError('grid.options is for a "pandapower:NAME" source only. Remove it.')
-    if isinstance(source, pp.pandapowerNet):
-        net = Net(source.name or "the network", copy.deepcopy(source))
+    net: Net | PlainFeeder
+    if is_net(source):
+        net = _of_object(source)
     elif not isinstance(source, str | Path):
         raise InputError(f"a {type(source).__name__} is no network. {_KINDS}")
     elif str(source).lower() == "sce42":
@@ -71,13 +84,21 @@ def load_net(source: Any, options: dict[str, Any] | None = None, **for_tables: A
     return net
 
 
+def _of_object(net: Any) -> "Net":
+    from grid.sources.pandapower.net import Net
+
+    return Net(net.name or "the network", copy.deepcopy(net))
+
+
 @lru_cache(maxsize=4)
-def _sce42(load_power_factor: float) -> Net:
+def _sce42(load_power_factor: float) -> PlainFeeder:
     return read_tables(_SCE42, 12.35, 1, load_power_factor)
 
 
 @lru_cache(maxsize=4)
-def _published(source: str, options: str) -> Net:
+def _published(source: str, options: str) -> "Net":
+    from grid.sources.pandapower import files as pandapower_files
+
     library, _, name = source.partition(":")
     if library.lower() == "simbench":
         return pandapower_files.read_simbench(name.strip())
@@ -99,12 +120,17 @@ def _tables_at(path: Path) -> Path | None:
             )
         return path
     if path.suffix.lower() in WORKBOOKS:
+        from grid.sources.pandapower.files import is_pandapower_workbook
+
         read_bytes(path)
-        return None if pandapower_files.is_pandapower_workbook(path) else path
+        return None if is_pandapower_workbook(path) else path
     return path.parent if path in table_files(path.parent).values() else None
 
 
-def _from_file(path: Path) -> Net:
+def _from_file(path: Path) -> "Net":
+    from grid.sources.matpower import read_matpower
+    from grid.sources.pandapower import files as pandapower_files
+
     suffix = path.suffix.lower()
     if suffix in (".m", ".mat"):
         return read_matpower(path)

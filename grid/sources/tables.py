@@ -5,13 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import pandapower as pp
 
+from grid import limits
 from grid.errors import InputError, listing, suggestion
 from grid.sheets import cells
 from grid.sheets.cells import Sheet, plain
 from grid.sheets.titled import Label, Titled, bus_label
-from grid.sources.pandapower.net import Net
+from grid.sources.plain_feeder import Line, PlainFeeder, Power
 
 _TABLES = {"lines": "lines?|branch(es)?", "loads": "loads?", "pv": "pvs?|inverters?"}
 _TEXT = (".csv", ".tsv", ".txt")
@@ -79,7 +79,7 @@ def read_tables(
     slack_bus: Label | None = None,
     load_power_factor: float | None = None,
     decimal: str | None = None,
-) -> Net:
+) -> PlainFeeder:
     if path.is_dir():
         files = table_files(path)
         sheets = {kind: cells.read_csv(file, "grid", decimal) for kind, file in files.items()}
@@ -123,7 +123,11 @@ def read_tables(
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    return Net(path.name, builder.net, notes, builder.labels, builder.has_lengths, is_own=False)
+    limits.check_buses(path.name, len(builder.labels))
+    rows = builder.lines, builder.loads, builder.pv
+    return PlainFeeder(
+        path.name, builder.labels, base_kv, builder.substation, *rows, builder.has_lengths, notes
+    )
 
 
 def _open(
@@ -151,9 +155,8 @@ class _Builder:
         self.labels = sorted(distinct.values(), key=lambda label: (isinstance(label, str), label))
         self._position = {str(label).casefold(): k for k, label in enumerate(self.labels)}
         self._from, self._to = self._buses(lines, "from_bus"), self._buses(lines, "to_bus")
-        self.has_lengths = False
-        self.net = pp.create_empty_network(sn_mva=1.0, add_stdtypes=False)
-        pp.create_buses(self.net, len(self.labels), base_kv, name=[str(x) for x in self.labels])
+        self._base_kv, self.has_lengths, self.substation = base_kv, False, 0
+        self.lines, self.loads, self.pv = list[Line](), list[Power](), list[Power]()
 
     def has_bus(self, text: str) -> bool:
         return str(bus_label(text)).casefold() in self._position
@@ -181,25 +184,13 @@ class _Builder:
             self._notes.append(f"A second line between two buses runs in parallel: {places}.")
         on, real = lines.in_service(), np.hypot(r, x) > 0
         self.has_lengths = bool((length[real] > 0).all())
-        km = length[real] if self.has_lengths else np.ones(real.sum())
-        pp.create_lines_from_parameters(
-            self.net,
-            self._from[real],
-            self._to[real],
-            km,
-            r[real] / km,
-            x[real] / km,
-            c_nf_per_km=0.0,
-            max_i_ka=self._rated_ka(real),
-            in_service=on[real],
-            name=np.array(lines.texts("name"))[real],
-            index=np.flatnonzero(real) + 1,
-        )
-        for k in np.flatnonzero(~real):
-            pp.create_switch(self.net, self._from[k], self._to[k], "b", on[k], index=k + 1)
+        km = length if self.has_lengths else np.ones(len(on))
+        columns = self._from, self._to, r + 1j * x, km, self._rated_ka(real), on
+        numbers, names = range(1, len(on) + 1), lines.texts("name")
+        self.lines = list(map(Line, numbers, names, *(column.tolist() for column in columns)))
 
     def _rated_ka(self, has_impedance: np.ndarray) -> np.ndarray:
-        """Of those with an impedance. An empty cell or a 0 is no rating."""
+        """An empty cell or a 0 is no rating."""
         lines = self._lines
         if "rating" in lines.others:
             raise InputError(
@@ -207,7 +198,7 @@ class _Builder:
                 "rating_mva."
             )
         ka = lines.numbers(_RATED_KA)
-        from_mva = lines.numbers(_RATED_MVA) / (np.sqrt(3) * self.net.bus.vn_kv.iloc[0])
+        from_mva = lines.numbers(_RATED_MVA) / (np.sqrt(3) * self._base_kv)
         ka = np.where(np.isnan(ka), from_mva, ka)
         lines.require(~(ka < 0), "has a negative rating. Correct it")
         if len(rows := np.flatnonzero((ka > 0) & ~has_impedance)):
@@ -215,7 +206,7 @@ class _Builder:
             self._notes.append(
                 f"A line without impedance is a switch, and is not judged: {places}."
             )
-        return np.where(ka > 0, ka, np.nan)[has_impedance]
+        return np.where(ka > 0, ka, np.nan)
 
     def add_substation(self, slack_bus: Label | None) -> None:
         if slack_bus is None:
@@ -236,7 +227,7 @@ class _Builder:
             raise InputError(
                 f"grid.slack_bus: no line reaches {slack_bus}. {suggestion(slack_bus, self.labels)}"
             )
-        pp.create_ext_grid(self.net, position, vm_pu=1.0)
+        self.substation = position
 
     def add_loads(self, table: Titled, power_factor: float | None) -> None:
         if not len(table):
@@ -259,7 +250,8 @@ class _Builder:
         q = np.where(np.isnan(q), p * np.tan(np.arccos(cos)), q)
         buses = self._buses(table)
         names = self._names(table, buses, "load")
-        pp.create_loads(self.net, buses, p, q, name=names, in_service=table.in_service())
+        columns = buses, p + 1j * q, table.in_service()
+        self.loads = list(map(Power, names, *(column.tolist() for column in columns)))
 
     def add_pv(self, table: Titled) -> None:
         if not len(table):
@@ -267,15 +259,9 @@ class _Builder:
         p, s = table.numbers(_P | _CAPACITY | _S), table.numbers(_S | _CAPACITY)
         table.require(p >= 0, f"needs a power of 0 or more: {listing([*_CAPACITY, *_P, 's_mva'])}")
         buses = self._buses(table)
-        pp.create_sgens(
-            self.net,
-            buses,
-            p,
-            sn_mva=s,
-            name=self._names(table, buses, "pv"),
-            type=[kind or "PV" for kind in table.texts("type")],
-            in_service=table.in_service(),
-        )
+        columns = (column.tolist() for column in (buses, p + 0j, table.in_service(), s))
+        kinds = [kind or "PV" for kind in table.texts("type")]
+        self.pv = list(map(Power, self._names(table, buses, "pv"), *columns, kinds))
 
     def _names(self, table: Titled, buses: np.ndarray, prefix: str) -> list[str]:
         given = table.texts("name")

@@ -1,6 +1,5 @@
 """A pandapower network as a file or a library gave it, checked."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from grid import limits
 from grid.errors import InputError, listing
+from grid.model.elements import distinct_names
 from grid.sheets.titled import Label
 from grid.sources.pandapower.saved_controllers import SavedController, of_objects
 
@@ -60,18 +60,9 @@ class Net:
         return np.asarray(self.net.bus.index.get_indexer(self.net[table][column]))
 
     def element_names(self, table: str) -> list[str]:
-        """A distinct name per row: its own, or "sgen7" without one, or "PV_7" if shared."""
         rows = self.net[table]
         given = ["" if pd.isna(name) else str(name).strip() for name in rows.name]
-        uses = Counter(given)
-        names: dict[str, None] = {}
-        for index, name in zip(rows.index, given, strict=True):
-            if not name or uses[name] > 1 or name == "time_s":
-                name = f"{name}_{index}" if name else f"{table}{index}"
-                while name in uses or name in names:
-                    name += "_"
-            names[name] = None
-        return list(names)
+        return distinct_names(given, table, rows.index)
 
     def _problems(self) -> list[str]:
         net, problems = self.net, []
