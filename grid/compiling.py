@@ -3,6 +3,8 @@
 import contextlib
 import hashlib
 import inspect
+import multiprocessing
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from enum import EnumType
 from pathlib import Path
@@ -10,13 +12,39 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
+from numba.core.types.misc import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 _OURS = ("agents", "cosim", "grid")
 _versions: dict[str, str] = {}
 _foreign: dict[str, list[str]] = {}
+
+
+class Notice(event.Listener):
+    """Tells why a first run waits. numba calls it only for what is not in its cache."""
+
+    is_due = True
+
+    def on_start(self, started: event.Event) -> None:
+        is_ours = started.data["dispatcher"].py_func.__module__ in _versions
+        if Notice.is_due and is_ours and not multiprocessing.parent_process():
+            Notice.is_due = False
+            words = "Compiling the solver. That happens once after installing, in under a minute."
+            print(words, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", Notice())
 
 
 def compiled(function: F) -> F:
@@ -49,6 +77,9 @@ def _compile(function: F, **options: Any) -> F:
         _versions[own] = _digest(function.__code__.co_filename, *inputs)
     function.__qualname__ += f"_{_versions[own]}"
     dispatcher = njit(**_OPTIONS, **options)(function)
+    # Else a call with a constant, as in solve(..., 0), would compile a version of its own.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, keys: template(tuple(map(unliteral, types)), keys)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile on every start
         dispatcher.enable_caching()
     return cast(F, dispatcher)

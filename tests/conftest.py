@@ -30,6 +30,14 @@ def without_pictures(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
+def compiling_unsaid():
+    """Else the first test to compile would find the notice in its output."""
+    from grid.compiling import Notice
+
+    Notice.is_due = False
+
+
+@pytest.fixture(autouse=True, scope="session")
 def own_cache(tmp_path_factory):
     with mock.patch.dict(os.environ, COSIM_CACHE=str(tmp_path_factory.mktemp("cache"))):
         yield

@@ -1,10 +1,11 @@
 import importlib
+import subprocess
 import sys
 
 import numba.core.caching
 import pytest
 
-from grid.compiling import compiled, unchecked
+from grid.compiling import Notice, compiled, unchecked
 
 
 def test_a_loop_runs_where_no_cache_can_be_written(monkeypatch):
@@ -48,3 +49,25 @@ def test_the_cache_follows_a_constant_in_another_file(tmp_path, monkeypatch, sou
         loop = importlib.import_module("a_loop").value
         assert (loop(), bool(loop.stats.cache_hits)) == (value, is_cached)
         del sys.modules["a_loop"], sys.modules["a_constant"]
+
+
+def test_compiling_is_said_once(monkeypatch, capsys):
+    monkeypatch.setattr(numba.core.caching.Cache, "load_overload", lambda *arguments: None)
+    monkeypatch.setattr(Notice, "is_due", True)
+
+    def half(x):
+        return x / 2
+
+    assert (compiled(half)(1), compiled(half)(0.5)) == (0.5, 0.25)
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_the_laws_compile_after_numba_was_used_for_something_else():
+    program = """
+import numba
+numba.njit(lambda: 0)()
+from cosim.tick import compiled_laws, law_table
+import numpy as np
+print(numba.njit(lambda row: row(0.01))(np.zeros(1, law_table.STRAIGHT_LINE)[0]) == 0)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"
