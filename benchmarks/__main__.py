@@ -12,7 +12,7 @@ from grid.errors import missing_extra
 BENCHMARKS = (
     "small_grid",
     "many_inverters",
-    "first_release",
+    "first_tick",
     "day",
     "feeder_day",
     "year",

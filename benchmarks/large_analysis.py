@@ -42,4 +42,5 @@ def measure() -> Iterator[Figure]:
     fleet = {"adopt": "none", "rooftops": street}
     large = {"grid": {"source": LARGE_GRID}, "fleet": fleet, "control": {"agent": "ieee1547"}}
     seconds, peak_mb, verdict = analysed(large)
-    yield Figure(f"MB for {MOST:,} inverters", peak_mb, f"{seconds:.0f} s, {verdict}", at_most=1000)
+    yield Figure(f"seconds for {MOST:,} inverters", seconds, verdict, at_most=30)
+    yield Figure(f"MB for {MOST:,} inverters", peak_mb, at_most=1000)
