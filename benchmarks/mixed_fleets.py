@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from opendssdirect import DSSException
 from opender import DER, DER_PV
+from opendssdirect import DSSException
 
 import cosim
 from benchmarks.common import Figure
@@ -99,7 +99,11 @@ def opendss_gap(seed: int, folder: Path) -> tuple[float, bool] | None:
     OpenDSS's own controls do not come to rest.
     """
     master = random_script(seed, folder, 2000, plain=True)
-    lines = [*_plants(np.random.default_rng(seed), master), "set maxcontroliter=2000 tolerance=1e-9", ""]
+    lines = [
+        *_plants(np.random.default_rng(seed), master),
+        "set maxcontroliter=2000 tolerance=1e-9",
+        "",
+    ]
     master.write_text(master.read_text("utf-8") + "\n".join(lines), "utf-8")
     run = {"engine": "direct", "step_s": 3600, "steps": HOURS + 1}
     scenario = {"grid": {"source": master}, "profiles": {"opendss": "daily"}, "run": run}

@@ -1,6 +1,8 @@
 """The verdict, the trial and the advice, beside what q and p do in the AC run."""
 
+import contextlib
 import itertools
+import math
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,6 +15,7 @@ from loky import get_reusable_executor
 
 import cosim
 from benchmarks.common import Figure
+from benchmarks.cycling_cases import CYCLING_KINDS
 from benchmarks.verdict_cases import KINDS, case_of
 from cosim.study.prepare import prepare
 from cosim.tick.block import Block
@@ -24,6 +27,7 @@ ROUGH_CYCLES = 800
 """After which a run counts as hunting if it has not halved its swing, while the limit is sought."""
 SETTLED, LASTING = 1e-6, 0.97
 FIRST_CYCLES, STAGE_TICKS, KICK_TICKS, KICK = 100, 200_000, 200, 0.05
+SLOW_STAGE_TICKS, STILL_PU = 24_000, 1e-5
 
 
 class Outcome(NamedTuple):
@@ -34,6 +38,31 @@ class Outcome(NamedTuple):
     advice_settles: list[bool]
 
 
+def _kicks(scenario: dict[str, Any], stage_ticks: int) -> list[dict[str, float]]:
+    """A dip of the substation's voltage at the end of the first stage, and a swell at the next."""
+    substation = next(d for d in prepare(scenario).feeder.devices if d.kind == "substation")
+    own_pu, events = scenario["grid"].get("slack_v_pu", substation.position), []
+    for k, way in enumerate((-1, 1), 1):
+        events += [
+            {"at_s": k * stage_ticks - KICK_TICKS, "slack_v_pu": own_pu + way * KICK},
+            {"at_s": k * stage_ticks, "slack_v_pu": own_pu},
+        ]
+    return events
+
+
+def cycles(scenario: dict[str, Any], overrides: Any = None, kicked: bool = False) -> bool:
+    """Whether any voltage still moves in the last quarter of a long run, or of a stage of it."""
+    stages = 3 if kicked else 1
+    keys = {"run.steps": stages * SLOW_STAGE_TICKS, "record.traces": ["v_pu"]}
+    keys["event"] = _kicks(scenario, SLOW_STAGE_TICKS) if kicked else []
+    try:
+        v_pu = cosim.run(scenario, overrides=(overrides or {}) | keys).v_pu.to_numpy()
+    except cosim.RunError:
+        return True
+    ends = v_pu.reshape(stages, SLOW_STAGE_TICKS, -1)[:, -SLOW_STAGE_TICKS // 4 : -KICK_TICKS]
+    return bool(np.ptp(ends, axis=1).max() > STILL_PU)
+
+
 def hunts(
     scenario: dict[str, Any], overrides: Any = None, kicked: bool = False, rough: bool = False
 ) -> bool:
@@ -41,17 +70,7 @@ def hunts(
 
     If ``kicked``, also after the substation's voltage has dipped or swelled.
     """
-    events = []
-    if kicked:
-        own_pu = next(
-            d for d in prepare(scenario).feeder.devices if d.kind == "substation"
-        ).position
-        own_pu = scenario["grid"].get("slack_v_pu", own_pu)
-        for k, way in enumerate((-1, 1), 1):
-            events += [
-                {"at_s": k * STAGE_TICKS - KICK_TICKS, "slack_v_pu": own_pu + way * KICK},
-                {"at_s": k * STAGE_TICKS, "slack_v_pu": own_pu},
-            ]
+    events = _kicks(scenario, STAGE_TICKS) if kicked else []
     steps = {"run.steps": STAGE_TICKS * (3 if kicked else 1), "event": events, "record.traces": []}
     study, rows = prepare(scenario, (overrides or {}) | steps), list[np.ndarray]()
 
@@ -97,11 +116,25 @@ def true_limit(scenario: Callable[[float], dict[str, Any]]) -> float | None:
     return float(2 ** ((low + high) / 2))
 
 
-def outcome(scenario: dict[str, Any]) -> Outcome:
+def outcome(scenario: dict[str, Any], hunts: Callable[..., bool] = hunts) -> Outcome:
     summary, from_rest = cosim.analyze(scenario).summary, hunts(scenario)
     after = [not hunts(scenario, keys) for keys in summary["advice_overrides"]]
     at_all = from_rest or (summary["verdict"] != "unstable" and hunts(scenario, kicked=True))
     return Outcome(summary["verdict"], summary["trial"], at_all, from_rest, after)
+
+
+def cycling_outcomes(name: str, count: int, first_seed: int = 0) -> dict[int, Outcome]:
+    """By seed. A scenario without a roof, or without a power flow, is left out."""
+    found = dict[int, Outcome]()
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in itertools.count(first_seed, SEED_STRIDE):
+            with contextlib.suppress(cosim.ScenarioError, cosim.RunError):
+                feeder, scenario = CYCLING_KINDS[name](seed, Path(folder))
+                with mock.patch("cosim.study.prepare.load_feeder", return_value=feeder):
+                    found[seed] = outcome(scenario, cycles)
+            if len(found) >= count:
+                return found
+    raise AssertionError
 
 
 def outcomes(name: str, count: int, first_seed: int = 0) -> dict[tuple[int, float], Outcome]:
@@ -119,14 +152,18 @@ def outcomes(name: str, count: int, first_seed: int = 0) -> dict[tuple[int, floa
     raise AssertionError
 
 
-def measure() -> Iterator[Figure]:
-    every: list[Outcome] = []
-    by_kind = get_reusable_executor().map(outcomes, KINDS, [CASES_PER_KIND] * len(KINDS))
-    for name, found in zip(KINDS, by_kind, strict=True):
+def measure(first_seed: int = 0) -> Iterator[Figure]:
+    every, workers = list[Outcome](), get_reusable_executor()
+    jobs = {name: workers.submit(outcomes, name, CASES_PER_KIND, first_seed) for name in KINDS}
+    for name in CYCLING_KINDS:
+        jobs[name] = workers.submit(cycling_outcomes, name, CASES_PER_KIND, first_seed)
+    for name, job in jobs.items():
+        found = job.result()
         seen = Counter((own.verdict, "hunt" if own.hunts else "settle") for own in found.values())
         table = ", ".join(f"{count} {' and '.join(pair)}" for pair, count in sorted(seen.items()))
         uncertain = np.mean([own.verdict == "uncertain" for own in found.values()])
-        yield Figure(f"{name}: per cent uncertain", 100 * uncertain, table, at_most=35)
+        most = 35 if name in KINDS else math.inf  # the theory says nothing of trips
+        yield Figure(f"{name}: per cent uncertain", 100 * uncertain, table, at_most=most)
         every += found.values()
     wrong = sum(own.verdict == ("stable" if own.hunts else "unstable") for own in every)
     yield Figure("wrong verdicts", wrong, f"of {len(every):,}", at_most=0)
