@@ -1,7 +1,9 @@
 """Is an agent q ← [a q + g(v)]? Its first answers give g and a, and random ones test the fit."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from agents.family import Fit, misfit
@@ -27,6 +29,9 @@ SNAP = 1e-5
 """Within this of 0 or 1, a is just that."""
 FEW_STEPS, STEPS, MOST_STEPS = 60, 3000, 30_000
 LATER_STARTS = 12
+OWN_SHARE, LONG_TEST_SHARE = 0.8, 0.25
+"""Of the timeout, after which a slow agent is told from one that hangs. And of what is left of
+that, for the steps beyond `STEPS`."""
 
 
 class Behaviour(NamedTuple):
@@ -37,12 +42,13 @@ class Behaviour(NamedTuple):
     can_be_tried: bool = True
 
 
-def fit_groups(answer: Answer, groups: list[list[Plan]], last_tick: int) -> None:
+def fit_groups(answer: Answer, groups: list[list[Plan]], last_tick: int, timeout_s: float) -> None:
     """A child's job: a `Behaviour` for each plan. A group's plans differ in their rating alone."""
     end_with_parent()
     keep_quiet()
     groups = [[loaded(plan) for plan in group] for group in groups]
     answer(None)
+    Subject.until_s = time.monotonic() + OWN_SHARE * timeout_s
     answer([_fit_group(group, last_tick) for group in groups])
 
 
@@ -133,7 +139,10 @@ def _test(plan: Plan, fit: Fit, last_tick: int) -> None:
     """For as many steps as the run has, within bounds, and from later times of it."""
     s_mva = plan.nameplate.s_mva
     steps = min(max(last_tick // plan.period + 1, STEPS), MOST_STEPS)
-    _follow(Subject(plan), fit, wandering(s_mva, steps, 3, LONGEST_STRETCH))
+    end_s = time.monotonic() + LONG_TEST_SHARE * (Subject.until_s - time.monotonic())
+    ahead = wandering(s_mva, steps, 3, LONGEST_STRETCH)
+    in_time = chain(islice(ahead, STEPS), takewhile(lambda _: time.monotonic() < end_s, ahead))
+    _follow(Subject(plan), fit, in_time)
     for k in range(1, LATER_STARTS + 1):
         _follow(
             Subject(plan, k * last_tick // LATER_STARTS), fit, wandering(s_mva, FEW_STEPS, 3 + k)

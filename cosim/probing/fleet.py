@@ -90,7 +90,7 @@ def probe(kinds: list[Kind], last_tick: int, timeout_s: float) -> None:
     """Raises `RunError` if the plug-ins hang, or end their process."""
     by_rating = [{own.inverter.s_mva: own for own in kind.places} for kind in kinds]
     groups = [[place.plan for place in places.values()] for places in by_rating]
-    found = _asked(timeout_s, fit_groups, groups, last_tick)
+    found = _asked(timeout_s, fit_groups, groups, last_tick, timeout_s)
     for kind, ratings, behaviours in zip(kinds, by_rating, found, strict=True):
         of_rating = dict(zip(ratings, behaviours, strict=True))
         kind.take([of_rating[place.inverter.s_mva] for place in kind.places])

@@ -2,6 +2,7 @@
 
 import math
 import random
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -28,12 +29,17 @@ class OutsideFamilyError(Exception):
 class Subject:
     """It is stepped on its own clock, from ``tick`` on."""
 
+    until_s = math.inf
+    """On the monotonic clock: when this process has to stop probing, and say what it has."""
+
     def __init__(self, plan: Plan, tick: int = 0) -> None:
         self._controller, self.s_mva = Controller(plan, tick), plan.nameplate.s_mva
         self.q_mvar, self.p_max_mw = 0.0, math.inf
 
     def show(self, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> Observation:
         """Its answer is left in ``q_mvar``, as the grid would take it, and in ``p_max_mw``."""
+        if time.monotonic() > self.until_s:
+            raise OutsideFamilyError("is too slow to be probed in the time allowed")
         own = self._controller
         obs = Observation(own.due * own.plan.step_s, v_pu, q_min_mvar, q_max_mvar)
         try:

@@ -219,6 +219,11 @@ def test_a_broken_agent_gets_a_clear_answer(agent, params, words):
     assert inverter_processes() == []
 
 
+def test_a_slow_agent_is_told_from_one_that_hangs():
+    scenario = sce42(faulty.Slow, 3, tables={"fleet": {"timeout_s": 2}})
+    assert "Slow is too slow to be probed" in cosim.run(scenario).summary["prediction"]["reason"]
+
+
 def test_hardware_is_left_alone_unless_asked(tmp_path):
     class Device(Agent):
         is_hardware = True
