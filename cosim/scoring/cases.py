@@ -52,7 +52,7 @@ _FEEDERS: dict[str, tuple[str, Tables]] = {
             "grid": {
                 "source": "pandapower:ieee_european_lv_asymmetric",
                 "options": {"scenario": "off_peak_1440"},
-                "slack_v_pu": 1.02,
+                "slack_v_pu": 1.0,
             },
             "fleet": {"rooftops": {"share": 0.6, "p_mw": 0.0045, "s_mva": 0.005}} | _reach(0.0022),
             "profiles": {"pv": _SUN},
