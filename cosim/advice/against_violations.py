@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agents.registry import BUILT_IN
 from cosim.stability.case import Case
 from cosim.stability.conditions import in_parts
 from grid.errors import PowerFlowError
@@ -24,6 +25,8 @@ def against_violation(cases: list[Case], sign: int) -> str | None:
             + (
                 "The command cosim design works out one that settles."
                 if case.laws.is_ieee1547.any()
+                else "Keep the loop gain under 1."
+                if not any(law.name in BUILT_IN for law in case.laws.each)
                 else 'With "d3" and gamma = "auto", any slope settles.'
             )
         )

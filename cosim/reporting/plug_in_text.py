@@ -24,7 +24,7 @@ def law_rows(own: dict[str, Any]) -> list[tuple[str, str]]:
         return [(title, "q ← 0")]
     kept = "" if a == 0 else "q + " if a == 1 else f"{a:.4g} q + "
     zero = f"at {low:.4g}" if f"{low:.4g}" == f"{high:.4g}" else f"from {low:.4g} to {high:.4g}"
-    units = Units.for_rating(own["s_mva"] * own["inverters"])
+    units = Units("M", 1.0) if own["s_mva"] >= 1 else Units("k", 1e3)
     law = (
         f"q ← [{kept}g(v)], where g is 0 {zero} p.u., and falls by up to "
         f"{units(own['slope'], 'var')}/p.u. on {units(own['s_mva'], 'VA')}"
@@ -57,10 +57,10 @@ def measured(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ("Delay that it bears", f"delay_s of {limit_s:g} s, the longest that was tried")
         )
     elif summary["delay_limit_found"]:
-        words = (
-            "none: they hunt without" if limit_s is None else f"delay_s up to {limit_s:g} s on all"
+        words = "none: they hunt even without" if limit_s is None else "none: any makes them hunt"
+        rows.append(
+            ("Delay that it bears", f"delay_s up to {limit_s:g} s on all" if limit_s else words)
         )
-        rows.append(("Delay that it bears", words))
     return rows
 
 

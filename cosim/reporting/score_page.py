@@ -49,9 +49,12 @@ def _answer(table: pd.DataFrame, name: str) -> dict[str, str]:
     return {
         "mood": "good" if calm.all() else "open" if calm.any() else "bad",
         "name": name,
-        "lead": f"it settles, and never hunts, in {calm.sum()} of {len(own)} cases.",
+        "lead": (
+            f"it hunts in {(own.time_hunting_s > 0).sum()} of {len(own)} cases, and settles within "
+            f"15 minutes in {own.time_to_settle_s.notna().sum()}."
+        ),
         "rest": (
-            f"It is outside the limits for no longer than IEEE 1547's default in {inside.sum()}, "
+            f"It is outside the limits for no longer than IEEE 1547 in {inside.sum()} cases, "
             f"and in {thrifty.sum()} of those with less reactive energy."
         ),
     }
@@ -63,7 +66,7 @@ def _bars(rows: pd.DataFrame, own: Controls, usual: Controls) -> Figure:
     panels = figure.subplots(1, 3, sharey=True)
     colours = [BLUE if name in own else GREY if name in usual else PALE for name in rows.name]
     for panel, key, title, words in (
-        (panels[0], "loop_gain", "Loop gain", score_text.gain),
+        (panels[0], "loop_gain", "Loop gain (the line is 1)", score_text.gain),
         (panels[1], "time_outside_limits_s", "Time outside the limits (s)", "{:,.0f}".format),
         (panels[2], "reactive_energy_mvarh", "Reactive energy (kvarh)", score_text.kilo),
     ):

@@ -41,7 +41,7 @@ def _cells(row: Any) -> tuple[str, ...]:
     has_run = pd.notna(row.time_hunting_s)
     return (
         "~" * (row.law_known_by == "trial" and pd.notna(row.loop_gain)) + gain(row.loop_gain),
-        "never" if has_run and pd.isna(row.time_to_settle_s) else _cell(row.time_to_settle_s),
+        "over 15 min" if has_run and pd.isna(row.time_to_settle_s) else _cell(row.time_to_settle_s),
         _cell(row.time_hunting_s),
         _cell(row.time_outside_limits_s),
         kilo(row.reactive_energy_mvarh),

@@ -44,7 +44,7 @@ def behaviour_of(agent: str | type, params: dict[str, Any]) -> dict[str, Any]:
     rest = np.array(portrait.rest_mvar)
     if fit := portrait.behaviour.fit:
         g = np.array([fit.g(v_pu) for v_pu in HELD_PU])
-        rest = np.sign(g) if fit.a == 1 else (g / (1 - fit.a)).clip(-1, 1)
+        rest = np.sign(g.round(12)) if fit.a == 1 else (g / (1 - fit.a)).clip(-1, 1)
     else:
         found |= {"v_nom_pu": 1.0, "cost": _cost(rest)}
     response = zip(("time_s", "v_pu", "q_mvar"), np.transpose(portrait.step_response), strict=True)
