@@ -99,6 +99,7 @@ EXTRAS = {
         "solve",
         "open pvsystem.p 1",
     ],
+    "negative length": ["edit line.far length=-1"],
     "fault": ["new fault.f bus1=end.2 r=40"],
 }
 

@@ -113,7 +113,7 @@ class CircuitReader:
     def _length_km(self) -> float:
         if self._engine.flag("switch"):
             return 0.0
-        return self._engine.number("length") * _KM_PER_UNIT.get(
+        return abs(self._engine.number("length")) * _KM_PER_UNIT.get(
             self._engine.text("units"), math.nan
         )
 
