@@ -54,8 +54,8 @@ def trial_in(case: Case, isolation: Isolation) -> Trial:
         )
     starts = {
         "rest": case.before,
-        "the low corner of Ω": toward(moment, case.q, laws.q_min, case.floor_pu),
-        "the high corner of Ω": toward(moment, case.q, laws.q_max, case.floor_pu),
+        "the lowest q": toward(moment, case.q, laws.q_min, case.floor_pu),
+        "the highest q": toward(moment, case.q, laws.q_max, case.floor_pu),
     }
     new_agents, too_far = partial(isolation.agents, plans, moment.tick), []
     names, tripped = np.array(moment.study.timeline.names, object), list[str]()
@@ -78,7 +78,7 @@ def trial_in(case: Case, isolation: Isolation) -> Trial:
             return Trial("hunts", race.sentence)
     except RunError as error:
         return Trial(None, f"A trial was given up. {error}")
-    sentence = "In short trials from rest and from the corners of Ω, they settle."
+    sentence = "In short trials from rest and from the lowest and the highest q, they settle."
     if too_far:
         calm = " and from ".join(place for place in starts if place not in too_far)
         caveat = f" From {' and '.join(too_far)}, they overshoot until the voltage collapses."

@@ -130,8 +130,8 @@ def _draw(
     reach = [min(q[0].min(), 0.0), max(q[1].max(), 0.0)]
     nearest = (capacity if reach[1] >= -reach[0] else -floor)[:, shown].min()
     if nearest <= 3 * max(np.abs(reach)) or not any(reach):
-        bottom.plot([], [], ":", color=INK, gid="5capacity Ω")
+        bottom.plot([], [], ":", color=INK, gid="5reactive capacity")
         return [*reach, nearest if reach[1] >= -reach[0] else -nearest]
     unit = f"{units.prefix}var" if units else "of the rating"
-    bottom.set_title(f"Capacity Ω: ±{nearest:.3g} {unit} or more", fontsize=8, color=GREY)
+    bottom.set_title(f"Reactive capacity: ±{nearest:.3g} {unit} or more", fontsize=8, color=GREY)
     return reach

@@ -234,5 +234,5 @@ def test_a_collapse_from_a_corner_is_named_and_is_no_hunting(tmp_path):
     scenario = scenario_at(5.34)
     summary = cosim.analyze(scenario).summary
     assert (summary["verdict"], summary["trial"], summary["advice"]) == ("uncertain", "settles", [])
-    assert "high corner of Ω, they overshoot" in summary["reason"]
+    assert "highest q, they overshoot" in summary["reason"]
     assert cosim.run(scenario, overrides={"run.steps": 600}).summary["status"] == "converged"
