@@ -23,6 +23,7 @@ BENCHMARKS = (
     "long_profile",
     "verdicts",
     "plug_in_verdicts",
+    "plug_in_ticks",
     "environment",
     "score",
     "hunting",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.law import Law
+from agents.registry import BUILT_IN
 from cosim.equilibrium.laws import law_of
 from cosim.study.prepare import Study
 from cosim.tick.block import Block
@@ -58,7 +59,9 @@ class Cycling:
         study, last, returned = self._study, self._tripped_at[k], self._returned_at[k]
         if last < 0 or any(last < stage.start <= tick for stage in study.timeline.events):
             return False
-        cycle = self._law(k, tick).trip_cycle_s / study.step_s or returned - last
+        cycle = returned - last
+        if study.inverters[k].plan.spec_at(tick).agent in BUILT_IN:  # no plug-in in this thread
+            cycle = self._law(k, tick).trip_cycle_s / study.step_s or cycle
         return not study.varying or tick - returned <= SOON * cycle
 
     def stays_off(self, tick: int, v_pu: np.ndarray) -> np.ndarray:

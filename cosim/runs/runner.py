@@ -161,7 +161,7 @@ class Run:
             pace = Pace(study, show, self._announce)
             try:
                 if study.scenario.run.engine == "direct":
-                    run_direct(self._plant, pace)
+                    run_direct(self._plant, pace, "objective" in self._traces.names)
                 else:
                     from cosim.simulators.mosaik_engine import run_mosaik
 

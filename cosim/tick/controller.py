@@ -6,6 +6,7 @@ little else.
 
 import contextlib
 import math
+from itertools import repeat
 from numbers import Real
 from typing import Any
 
@@ -50,21 +51,31 @@ class Controller:
         self.next_change = min((t for t in self.plan.schedule if t > tick), default=math.inf)
 
     def step(self, tick: int, v_pu: float, q_min_mvar: float, q_max_mvar: float) -> None:
-        time_s = tick * self._step_s
-        if tick >= self.next_change:
-            self.take_settings(tick)
-        try:
-            q = self._law(_make(Observation, (time_s, v_pu, q_min_mvar, q_max_mvar)))
-        except (Exception, SystemExit) as error:
-            what = f"its agent raised {describe(error)}"
-            raise inverter_fault(self.plan.name, time_s, what) from error
-        if type(q) is float and q - q == 0:
-            self.q_mvar, self.p_max_mw = q, math.inf
-        else:
-            q, p_max_mw = q if isinstance(q, Setpoint) else (q, None)
-            self.q_mvar = checked_setpoint(q, self.plan.name, time_s)
-            self.p_max_mw = checked_limit(p_max_mw, self.plan.name, time_s)
-        self.due = tick + self._period
+        self.due = min(self.due, tick)
+        Controller.step_all([self], tick, [v_pu], [q_min_mvar], [q_max_mvar])
+
+    @staticmethod
+    def step_all(controllers: list["Controller"], tick: int, *seen: list[float]) -> None:
+        """Those that are due, from v and Ω's two ends. A call for each would cost as a law does."""
+        time_s = tick * controllers[0]._step_s
+        observations = map(_make, repeat(Observation), zip(repeat(time_s), *seen))
+        for own, observation in zip(controllers, observations, strict=True):
+            if own.due > tick:
+                continue
+            if tick >= own.next_change:
+                own.take_settings(tick)
+            try:
+                q = own._law(observation)
+            except (Exception, SystemExit) as error:
+                what = f"its agent raised {describe(error)}"
+                raise inverter_fault(own.plan.name, time_s, what) from error
+            if type(q) is float and q - q == 0:
+                own.q_mvar, own.p_max_mw = q, math.inf
+            else:
+                q, p_max_mw = q if isinstance(q, Setpoint) else (q, None)
+                own.q_mvar = checked_setpoint(q, own.plan.name, time_s)
+                own.p_max_mw = checked_limit(p_max_mw, own.plan.name, time_s)
+            own.due = tick + own._period
 
     def take_up(self, q_mvar: float, p_max_mw: float) -> None:
         """Go on from an answer, as far as the agent keeps its state where the built-in ones do."""

@@ -32,8 +32,8 @@ class FleetAgents:
             law_table.pack(controller.agent, row)
 
     def _sort(self) -> None:
-        in_python = np.flatnonzero(self.table["law"] == law_table.IN_PYTHON).tolist()
-        self.in_python = [(k, self._controllers[k]) for k in in_python]
+        self._rows = np.flatnonzero(self.table["law"] == law_table.IN_PYTHON)
+        self.in_python = [self._controllers[k] for k in self._rows]
         self._next_change = min((c.next_change for c in self._controllers), default=math.inf)
 
     def take_settings(self, tick: int) -> None:
@@ -73,17 +73,18 @@ class FleetAgents:
     def step_in_python(
         self, tick: int, v_pu: list[float], q_min: list[float], q_max: list[float]
     ) -> None:
-        answers = self.answers
-        for k, controller in self.in_python:
-            if controller.due <= tick:
-                controller.step(tick, v_pu[k], q_min[k], q_max[k])
-                answers[k, 0], answers[k, 1] = controller.q_mvar, controller.p_max_mw
+        controllers, rows, seen = self.in_python, self._rows, [v_pu, q_min, q_max]
+        if len(rows) < len(v_pu):
+            seen = [[values[k] for k in rows.tolist()] for values in seen]
+        Controller.step_all(controllers, tick, *seen)
+        self.answers[rows, 0] = [controller.q_mvar for controller in controllers]
+        self.answers[rows, 1] = [controller.p_max_mw for controller in controllers]
 
     def says_rest(self) -> bool:
-        return all(controller.is_at_rest() for _, controller in self.in_python)
+        return all(controller.is_at_rest() for controller in self.in_python)
 
     def skip_to(self, tick: int) -> None:
-        for _, controller in self.in_python:
+        for controller in self.in_python:
             controller.skip_to(tick)
 
 

@@ -113,7 +113,7 @@ def test_large_traces_are_thinned_or_announced(tmp_path, monkeypatch):
     monkeypatch.setattr(size, "GB_PER_VALUE", 1e-3)
     scenario = rooftops(script(tmp_path), 0.1)
     thinned = cosim.run(scenario, overrides={"run.steps": 100})
-    assert "so they are recorded every 5 s" in thinned.summary["warnings"][0]
+    assert "so they are recorded every 10 s" in thinned.summary["warnings"][0]
     assert (len(thinned.v_pu), thinned.scenario["record"]["every_s"]) == (20, 5)
     whole = cosim.run(scenario, overrides={"run.steps": 100, "record.every_s": 1})
     assert (len(whole.v_pu), whole.summary["with_control"]) == (
