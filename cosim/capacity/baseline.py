@@ -37,6 +37,11 @@ class Before(NamedTuple):
     controls: np.ndarray | None
     v: np.ndarray
     """Complex, by point."""
+    powers: np.ndarray
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.zeros(0) if self.controls is None else self.controls["position"]
 
 
 class Table(NamedTuple):
@@ -117,7 +122,7 @@ class Baseline:
             currents = currents_of(flow.meters, len(flow.system.v)) @ flow.system.v
             levels = levels_of(self.study, steady)
             self._known[instant] = Before(
-                levels, currents.astype(np.complex64), steady.controls, flow.v
+                levels, currents.astype(np.complex64), steady.controls, flow.v, steady.powers
             )
         return self._known[instant]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-WITHIN = 0.004
+WITHIN, COSTLY_WITHIN = 0.004, 0.012
 """Of the capacity: by how much the size that was seen to break a limit may lie above it."""
 LEAST_MW = 1e-5
 _DIGITS, _MOST_TRIALS = 4, 400
@@ -51,14 +51,14 @@ def largest_fitting(
     first: float,
     most: float,
     is_whole: bool,
-    within: float = WITHIN,
+    is_costly: bool = False,
 ) -> Bracket:
     """``tried`` takes a size and the largest that fits so far, whose controls it holds.
 
     A voltage is highest just before a tap moves. So a size must fit with the controls held, and
-    they move only then.
+    they move only then. Costly trials end once their slope puts the limit just above the size.
     """
-    low, high, last = EMPTY, None, EMPTY
+    low, high, last, within = EMPTY, None, EMPTY, COSTLY_WITHIN if is_costly else WITHIN
     slope, size, widths = np.zeros(1), min(first, most), [math.inf] * 2
     for _ in range(_MOST_TRIALS):
         trial, origin = tried(size, low), EMPTY if is_whole else last
@@ -73,6 +73,8 @@ def largest_fitting(
             break
         widths.append(high.size - low.size if high else math.inf)
         aim = last.size + _to_first_limit(last, slope)
+        if is_costly and high and last is low and low.size and aim < above and not is_whole:
+            break
         if is_whole:
             size = _next_count(low.size, min(aim, high.size if high else math.inf))
         else:

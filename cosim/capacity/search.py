@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.capacity.curtailment import Curtailment
-from cosim.capacity.growth import EMPTY, WITHIN, Trial, largest_fitting
+from cosim.capacity.growth import EMPTY, Trial, largest_fitting
 from cosim.capacity.moments import Instant
-from cosim.capacity.stability import HUNTING_WITHIN, Stability
+from cosim.capacity.stability import Stability
 from cosim.capacity.suspects import Suspects, with_full_batteries
 from cosim.capacity.trials import NO_SOLUTION, Limit, Trials
 from cosim.study.other_fleet import in_service
@@ -61,26 +61,23 @@ class Search:
 
     def by_curtailment(self) -> None:
         curtailment, before = Curtailment(self._trials), self.found
-        self._keep_within(curtailment.trial, WITHIN)
+        self._keep_within(curtailment.trial, self.found.size)
         for _ in range(CORRECTIONS):
             if not curtailment.correct_at(size := self.found.size):
                 break
             self.found = before
-            self._keep_within(curtailment.trial, WITHIN)
+            self._keep_within(curtailment.trial, self.found.size)
             if self.found.size == size:
                 break
             before = self.found  # it is confirmed at that size, or lowered
 
     def by_hunting(self, stability: Stability) -> None:
-        trials, circling = self._trials, self._trials.circling
-        if (
-            circling
-            and (first := min(circling, key=lambda own: own[1].size))[1].size < self.found.size
-        ):
-            # A device may cycle in a narrow range of sizes, and rest again above that.
-            trial_of = partial(stability.trial, trials, [first])
-            self._keep_within(trial_of, HUNTING_WITHIN, first[1].size)
-        self._keep_within(partial(stability.trial, trials, self._weakest), HUNTING_WITHIN)
+        """A device may cycle in a narrow range of sizes, and rest again above that."""
+        trials = self._trials
+        below = [(instant, own) for instant, own in trials.circling if own.size < self.found.size]
+        for instant, own in sorted(below, key=lambda pair: pair[1].size)[:1]:
+            self._keep_within(partial(stability.trial, trials, [(instant, own)]), own.size, True)
+        self._keep_within(partial(stability.trial, trials, self._weakest), self.found.size, True)
 
     def _first_size(self, hint: Found | None) -> float:
         growing, grid = self._growing, self._trials.grid
@@ -121,12 +118,13 @@ class Search:
         return low
 
     def _keep_within(
-        self, trial_of: Callable[[float], Trial], within: float, size: float = 0.0
+        self, trial_of: Callable[[float], Trial], size: float, is_costly: bool = False
     ) -> None:
         """For a limit on the whole run, whose trials have the `Limit` as their state."""
-        if size := size or self.found.size:
+        if size:
+            is_whole = self._growing.is_whole
             low, high = largest_fitting(
-                lambda own, low: trial_of(own), size, size, self._growing.is_whole, within
+                lambda own, _: trial_of(own), size, size, is_whole, is_costly
             )
             if high:
                 self.found = Found(low.size, high.state or NO_SOLUTION)

@@ -29,8 +29,6 @@ from grid.errors import PowerFlowError
 WORDS = ("stable", "uncertain", "unstable")
 WORSE_GAIN = 1.01
 """By this factor new PV may raise the loop gain of inverters that are not stable without it."""
-HUNTING_WITHIN = 0.012
-"""Of the capacity. A verdict costs as much as ten other trials."""
 PLAIN_GAIN = 0.55
 """On the tangent at rest. Over the operating range, down to 0.88 p.u., it grows by less."""
 _PLAINLY_OVER = 1.2
@@ -149,9 +147,7 @@ class Stability:
 
     def _may_race(self, state: State, before: Before) -> bool:
         """Whether the devices circle, or the new PV has moved one that can overshoot its band."""
-        if (controls := state.steady.controls) is None or before.controls is None:
-            return False
-        has_moved = controls["position"] != before.controls["position"]
+        has_moved = state.moment.positions != before.positions
         return state.steady.circles or bool((self._overshoots & has_moved).any())
 
     def _by_analysis(self, trials: Trials, size: float) -> Trial:

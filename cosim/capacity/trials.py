@@ -112,7 +112,7 @@ class Trials:
         levels, is_new = levels_of(moment.study, steady), self.growing.is_new(size)
         used = (levels - self.baseline.at(instant).levels) / self.baseline.headroom(instant)
         if (limit_pu := self.growing.voltage_change_pu) and instant.judges_others:
-            tripped = moment.service_v(steady.powers * ~is_new)
+            tripped = self._tripped_v(instant, state, is_new)
             used = np.concatenate([used, np.abs(levels[: len(tripped)] - tripped) / limit_pu])
         used[np.isnan(used)] = 0
         trial = Trial(size, used, state)
@@ -121,6 +121,14 @@ class Trials:
             share = (lost / np.where(offered, offered, 1)).max(initial=0)
             self.most_curtailed = max(self.most_curtailed, share)
         return trial
+
+    def _tripped_v(self, instant: Instant, state: State, is_new: np.ndarray) -> np.ndarray:
+        """They are known already, unless an inverter or a device has moved."""
+        before, powers = self.baseline.at(instant), state.steady.powers * ~is_new
+        is_held = np.array_equal(state.moment.positions, before.positions)
+        if is_held and np.array_equal(powers[~is_new], before.powers[~is_new]):
+            return before.levels[: self.baseline.counts[0]]
+        return state.moment.service_v(powers)
 
     def broken_by(self, trial: Trial, instant: Instant) -> Limit:
         tick = instant.ticks[0]
