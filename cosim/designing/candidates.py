@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.answer import answer_of
+from cosim.analysis.plug_ins import Effort, predict
 from cosim.analysis.prediction import Prediction
 from cosim.designing.brief import Brief
 from cosim.designing.confirmation import NO_TICKS, Confirmation
@@ -29,9 +30,7 @@ class Candidate:
         """It is judged and run at once. ``prediction`` is that of the tables, if one is at hand."""
         self._brief, self.tables = brief, tables
         brief.show(f"Judging {what}", 0)
-        if prediction is None:
-            prediction = Prediction(brief.prepared(tables))
-            prediction.settle_auto()
+        prediction = prediction or predict(brief.prepared(tables), Effort.ALL)
         self.study, self.verdict, self.gain = prediction.study, "uncertain", math.nan
         if prediction.cases:
             case, (self.verdict, _) = prediction.judged
@@ -76,4 +75,8 @@ class Candidate:
 def best_of(candidates: Iterable[Candidate], parts: slice = WHOLE) -> Candidate:
     """One that settles, if any does. Of equals, the first."""
     ranked = sorted(candidates, key=lambda candidate: candidate.rank(parts))
-    return next((candidate for candidate in ranked if candidate.settles), ranked[0])
+    if not (first := next((candidate for candidate in ranked if candidate.settles), None)):
+        return ranked[0]
+    peers = [own for own in ranked if own.rank(parts).is_level_with(first.rank(parts))]
+    peers.sort(key=lambda own: (own.rank(parts).margin_missed, own.rank(parts).cost))
+    return next(own for own in peers if own.settles)

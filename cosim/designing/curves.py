@@ -118,6 +118,8 @@ def _round_off(along: np.ndarray, held: np.ndarray, slope: np.ndarray) -> None:
 CATEGORY_B = np.array(
     [1.0, 0.02, 0.02, 0.06, 0.06, 0.44, 0.44, _WATT_START, _WATT_END - _WATT_START, _WATT_END]
 )
+CATEGORY_A = np.array([1.0, 0.0, 0.0, 0.1, 0.1, 0.25, 0.25])
+"""Its Volt/VAR, which has no deadband."""
 UNITS = np.array([0.02, 0.02, 0.02, 0.05, 0.05, 0.3, 0.3, 0.02, 0.03, 1.0])
 """Changes that matter about equally, for the optimiser."""
 _KEYS = (

@@ -22,7 +22,7 @@ so that it nearly counts the moments outside."""
 POINTS_PER_PU = 400.0
 """The points of loading that weigh as much as 1 p.u."""
 BEYOND_HELP = 1.1
-"""Of the loading limit. A current that is higher without control is only kept from rising."""
+"""Of the loading limit. A current that gets higher without control is a lost cause."""
 PRICES = 0.002 * 4.0 ** np.arange(8)
 """Of that penalty, against the cost of all the fleet's rating in Mvar."""
 FIRST_PRICE = 2.048
@@ -123,11 +123,17 @@ class Fitter:
             outside = weights @ (excess_pu > 0) - goal.allowed
             return float(outside + weights @ excess_pu.clip(0) / DEEP_PU) if outside > 0 else 0.0
 
+        over_pu = over_pu * bool(goal.loading_weight)
         steps = math.ceil(goal.margin_pu / STEP - 1e-9)
         missed = sum(bool(breach(beyond_pu - slack_pu - k * STEP)) for k in range(steps))
         return Score(
             breach(beyond_pu - slack_pu - goal.margin_pu), breach(over_pu - slack_pu), missed, cost
         )
+
+    def highest_pu(self, numbers: np.ndarray) -> float:
+        curves = self.curves(numbers)
+        each = (own.gauges_idle + own.rest(curves).x @ own.of_gauges for own in self.models)
+        return float(max(v.max() for v in each))
 
     def scored(self, fit: Fit) -> Fit:
         return fit._replace(score=self._evaluate(fit.numbers, fit.price)[2])
@@ -192,8 +198,11 @@ def best_of(fits: Sequence[Fit]) -> Fit:
 
 
 def _aimed_loading(model: Model, goal: Goal) -> np.ndarray:
+    """A lost cause is left to the cost of q; or, if the loading comes first, kept from rising."""
     limit, bare = goal.limits.loading_percent, np.abs(model.currents_idle)
-    return np.where(bare > BEYOND_HELP * limit, bare, limit - goal.guard_pu * POINTS_PER_PU)
+    lost = np.maximum(bare, limit) if goal.loading_weight > 1 else np.inf
+    is_lost = bare.max(axis=0) > BEYOND_HELP * limit
+    return np.where(is_lost, lost, limit - goal.guard_pu * POINTS_PER_PU)
 
 
 def _penalty(beyond_pu: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray]:

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from cosim.designing.comparison import figures
 from cosim.designing.confirmation import Confirmation
 from cosim.designing.pacing import TIME_KEYS, paces_of
 from cosim.designing.rewriting import in_other_conditions, with_ratings
-from cosim.designing.search import RUNS_WORK, Search
+from cosim.designing.search import Search
 from cosim.designing.tally import SEEN, UNSEEN, start_up_ticks
 from cosim.designing.unseen_days import split_of
 from cosim.equilibrium.sampling import excess_pu
@@ -26,8 +27,10 @@ from grid.errors import PowerFlowError
 
 RATINGS = (1.25, 1.5, 2, 3, 5)
 MOSTLY = 3
-HELPS = 0.5
+HELPS = 0.75
 """A remedy is named if it leaves no more than this share of the time outside."""
+CHEAP_WORK = 10_000_000
+"""Voltages in a run. In a larger study, the first remedy that keeps the limits is the last."""
 WATT_LEAD_PU = 0.03
 """Volt-watt that is offered may start this far under the limit."""
 SHIFT_STEP_PU, MOST_SHIFT_PU = 0.005, 0.05
@@ -81,25 +84,25 @@ def _is_passing(run: Confirmation) -> bool:
     return bool(own.late_outside < min(start_up_ticks(run.study), own.late / 10))
 
 
-def remedies(choice: Choice, bound: Bound) -> list[dict[str, Any]]:
-    """Each is designed for and run. Hardware comes up only if no mere choice keeps the limits."""
+def remedies(choice: Choice, bound: Bound) -> list[dict[str, Any]] | None:
+    """Each is designed for and run. Hardware comes up only if no mere choice keeps the limits.
+
+    None if the breach only passes, so that it needs none.
+    """
     brief, run, found = choice.search.brief, choice.chosen.run, list[dict[str, Any]]()
     assert run
     if _is_passing(run):
-        return found
+        return None
     most_ticks = HELPS * run.tally.totals().late_outside
-    for remedy in (*_other_choices(choice, bound), *_other_equipment(choice, bound)):
-        is_needless = remedy.kind in ("substation", "rating") and run.work < RUNS_WORK
-        if any(
-            own["keeps_limits"] and not (is_needless and own["kind"] != "choice") for own in found
-        ):
-            break
+    for remedy in chain(_other_choices(choice, bound), _other_equipment(choice, bound)):
         brief.show(f"Trying {remedy.words}", 0)
         tried = _designed(remedy.brief, choice)
         if tried and tried.run and tried.run.tally.totals().late_outside <= most_ticks:
             keeps_limits = not tried.rank().outside
             named = {"kind": remedy.kind, "remedy": remedy.words, "keeps_limits": keeps_limits}
             found.append(named | figures(tried.run.tally, brief.allowed))
+            if keeps_limits and (remedy.kind == "choice" or run.work > CHEAP_WORK):
+                break
     return found
 
 
@@ -206,7 +209,7 @@ def nothing_settles(choice: Choice) -> RunError:
         raise PowerFlowError
     found = [
         "No settings were found that settle, so none are given. Your own, the standard's default "
-        "and the designed ones all hunt, even at their slowest and flattest.",
+        "and the designed ones were all tried.",
         own.answer.get("reason", "") and f"Of your own: {own.answer['reason']}",
     ]
     advice = zip(*(own.answer.get(key, ()) for key in ("advice", "advice_overrides")), strict=True)

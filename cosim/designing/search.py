@@ -1,7 +1,7 @@
 """The search: fit on the tangent, lay that through the full model anew, and confirm by a run."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from cosim.designing import candidates, fitting
 from cosim.designing.brief import Brief
 from cosim.designing.candidates import Candidate
 from cosim.designing.confirmation import Confirmation
-from cosim.designing.curves import CATEGORY_B, WATT_RAMP, WATT_START, Curves, bounds_of
+from cosim.designing.curves import CATEGORY_A, CATEGORY_B, WATT_RAMP, WATT_START, Curves, bounds_of
 from cosim.designing.fitting import FIRST_PRICE, Fit, Fitter, Goal
 from cosim.designing.moments import Moments
 from cosim.designing.pacing import HIGHEST_GAIN, TIME_KEYS, Pace, flatten, settle_response_times
@@ -84,14 +84,24 @@ class Search:
         )
         start = np.repeat(self._start, 1 if is_uniform else len(brief.free), axis=1)
         fit = fitter.at_price(start, FIRST_PRICE)
-        if any(self._watts) and not fit.score.is_kept:  # an idle volt-watt has no gradient
-            early = fit.numbers.copy()
-            early[WATT_START] = limits.v_max_pu - brief.margin_pu - early[WATT_RAMP]
-            fit = fitting.best_of([fit, fitter.at_price(early, FIRST_PRICE)])
+        others = (fitter.at_price(own, FIRST_PRICE) for own in self._other_starts(fitter, fit))
+        fit = fitting.best_of([fit, *others])
         for _ in range(RELAYINGS):
             fitter.models = models = moments.relaid(models, fitter.curves(fit.numbers))
             fit = fitter.fit(fit.numbers, fit.price)
         return fitter, fit
+
+    def _other_starts(self, fitter: Fitter, fit: Fit) -> Iterator[np.ndarray]:
+        """A curve has no gradient in its deadband, and nor has a volt-watt that never acts."""
+        aim_pu = fitter.goal.limits.v_max_pu - fitter.goal.margin_pu
+        if any(self._watts) and fitter.highest_pu(fit.numbers) > aim_pu:
+            early = fit.numbers.copy()
+            early[WATT_START] = aim_pu - early[WATT_RAMP]
+            yield early
+        if fit.score.breach or fit.score.overload:
+            busy = fit.numbers.copy()
+            busy[:WATT_START] = CATEGORY_A[:, None]
+            yield busy
 
     def loading_first(self, pace: Pace) -> Candidate:
         what = "settings that put the loading first"
@@ -104,6 +114,7 @@ class Search:
         brief, wanted = self.brief, self.moments.ticks
         what = "one setting for all" if is_uniform else "each inverter's"
         fitter, fit = self._first_fit(what, is_uniform, Goal._field_defaults["loading_weight"])
+        is_loaded = bool(fit.score.overload)
         fit, tried, calmings = _eased(fitter, fit), list[Candidate](), 0
         while True:
             fit, candidate, prediction = self._confirmed(what, fitter, fit, wanted, pace)
@@ -117,6 +128,9 @@ class Search:
                 wanted = np.union1d(wanted, snapshots.ticks)
                 snapshots = snapshots.taken(brief.split.is_seen(snapshots.ticks))
                 fitter.models = self.moments.models(snapshots, self.moments.seen)
+                if candidate.rank(SEEN).outside and (is_loaded or not fitter.goal.loading_weight):
+                    # The voltages come first, and it is their margin that takes up a sudden change.
+                    fitter.goal = fitter.goal._replace(margin_pu=brief.margin_pu, loading_weight=0)
                 if any(candidate.rank(SEEN)[:-1]):
                     goal, pace = fitter.goal, pace._replace(is_quick=True)
                     fitter.goal = goal._replace(
@@ -146,7 +160,8 @@ class Search:
             return not HOPELESS < fit.score.breach >= rank.outside / ticks / FORESEEN
         if rank.overloaded:
             return not HOPELESS < fit.score.overload >= rank.overloaded / ticks / FORESEEN
-        return runs == 1 and rank.margin_missed > fit.score.margin_missed
+        is_asked_for = self.brief.uniform or fit.numbers.shape[1] == len(self.brief.free)
+        return is_asked_for and runs == 1 and rank.margin_missed > fit.score.margin_missed
 
     def _calmed(self, fitter: Fitter, fit: Fit, prediction: Prediction, pace: Pace) -> Pace:
         """After settings that hunt. Under a loop gain of 1, a device or a trip is the cause."""

@@ -84,6 +84,7 @@ def _stresses(study: Study, run: Confirmation) -> Iterator[Stress]:
         )
     for name, (way, conditions) in STRESSES.items():
         start = min(max(run.tally.extreme(way)[1] - 2 * length // 3, 0), study.steps - length)
+        start *= study.window.start is not None or not study.varying  # no clock, no other start
         yield Stress(name, conditions, [range(start, start + length)], most >= study.steps)
     if extra:
         yield extra

@@ -54,7 +54,7 @@ def summary_of(choice: Choice, first_split: Split, looks_later: bool) -> dict[st
     elif looks_later and (later := _on_later_days(brief, candidates)):
         unseen, tables["unseen"] = "the same hours of the next day", later
     whole = comparison.figures(chosen.run.tally, brief.allowed)
-    tried = remedies(choice, bound) if rank.outside else []
+    tried = remedies(choice, bound) if rank.outside else None
     code_warnings, code_notes = _of_grid_codes(brief, chosen)
     refitted = (
         f"Settings that were fitted on every second {first_split.name[:-1]} lost on the others, so "
@@ -86,7 +86,7 @@ def summary_of(choice: Choice, first_split: Split, looks_later: bool) -> dict[st
         "comparison": tables,
         "loading_first": (first := runs.get("loading_first")) and comparison.figures(first.tally),
         "stress": stress_test(brief, {"designed": chosen, "own": choice.rivals["own"]}),
-        "remedies": tried,
+        "remedies": tried or [],
         "shortfall": f"{shortfall(choice, bound)} {remedies_text(tried)}".strip()
         if rank.outside
         else None,

@@ -19,6 +19,8 @@ START_UP_S, START_UP_CYCLES = 60.0, 3
 """Every q starts at 0, which no setting can help. The longer of these counts only in the totals."""
 PASSING = 0.001
 """The share of the time for which a margin may be missed, as at a cloud's edge."""
+SAME_OVERLOAD = 1.1
+"""Overloads within this factor, in time and in size, count as the same."""
 MARGINS_PU = STEP * np.arange(51)
 SEEN, UNSEEN, WHOLE = slice(0, 1), slice(1, 2), slice(None)
 _NO_SUPPLY_PU = 1.0
@@ -55,6 +57,14 @@ class Rank(NamedTuple):
     @property
     def keeps_limits(self) -> bool:
         return not (self.outside or self.overloaded)
+
+    def is_level_with(self, best: "Rank") -> bool:
+        """In the limits. A little less of an overload that stays is not worth any price."""
+        return (
+            (self.outside, self.depth) == (best.outside, best.depth)
+            and self.overloaded <= SAME_OVERLOAD * best.overloaded
+            and self.overload_points <= math.ceil(SAME_OVERLOAD * best.overload_points)
+        )
 
 
 BROKE_OFF = Rank(math.inf, 0, math.inf, 0, 0, math.inf)

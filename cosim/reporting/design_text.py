@@ -86,7 +86,9 @@ def findings(summary: dict[str, Any]) -> list[str]:
     return list(filter(None, found))
 
 
-def remedies_text(remedies: list[dict[str, Any]]) -> str:
+def remedies_text(remedies: list[dict[str, Any]] | None) -> str:
+    if not remedies:
+        return "" if remedies is None else "No remedy that was tried helps much."
     each = []
     for own in remedies:
         parts = ["the voltages keep the limits"]
@@ -100,7 +102,7 @@ def remedies_text(remedies: list[dict[str, Any]]) -> str:
                 f"{_share(own['worst_curtailed_share'])} of its energy"
             )
         each.append(f"With {own['remedy']}, {', and '.join(parts)}.")
-    return " ".join(["These were designed for and run."] * bool(each) + each)
+    return " ".join(["Each of these was designed for and run.", *each])
 
 
 def _share(share: float | None) -> str:
