@@ -30,6 +30,7 @@ BENCHMARKS = (
     "design",
     "hosting_accuracy",
     "hosting_speed",
+    "safe_designs",
     "paper",
     "public_feeders",
     "loading",

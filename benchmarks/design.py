@@ -1,6 +1,7 @@
 """Designed settings beside category B, on a day, a year, a street and a utility's feeder."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import cosim
@@ -38,10 +39,40 @@ def day() -> Iterator[Figure]:
     yield beside_b("cloudy_day", summary, ENERGY, 1)
 
 
+def village() -> Iterator[Figure]:
+    """For a whole day, and then run with a fifth less load."""
+    scenarios = Path(__file__).parents[1] / "scenarios"
+    sun = {"file": scenarios / "synthetic_day.csv", "column": "pv"}
+    scenario = {
+        "grid": {"source": scenarios / "village.dss"},
+        "fleet": {
+            "rooftops": {"share": 0.8, "p_mw": 0.08, "s_mva": 0.088},
+            "grid_code": "ieee1547-b",
+        },
+        "profiles": {"opendss": "daily", "pv": sun},
+        "run": {"engine": "direct", "duration_s": 86_400},
+        "record": {"traces": []},
+    }
+    lighter = cosim.run(cosim.design(scenario).scenario, overrides={"grid.load_scale": 0.8})
+    outside_s = lighter.summary["with_control"][OUTSIDE]
+    yield Figure("the village with a fifth less load: seconds outside", outside_s, at_most=59)
+
+
+def fortnight() -> Iterator[Figure]:
+    """Category B keeps the limits here, with more reactive energy than that takes."""
+    scenario = {
+        "grid": {"source": "simbench:1-LV-rural1--2-sw", "slack_v_pu": 1.035},
+        "fleet": {"grid_code": "ieee1547-b"},
+        "profiles": {"simbench": True},
+        "run": {"engine": "direct", "start": "2016-06-01 00:00", "duration_s": 14 * 86_400},
+    }
+    yield beside_b("a rural street's fortnight", cosim.design(scenario).summary, ENERGY, 0.99)
+
+
 def year() -> Iterator[Figure]:
     elapsed_s, strict = timed(lambda: cosim.design(YEAR).summary)
     yield beside_b("SimBench, unseen weeks", strict, OUTSIDE, 0.1)
-    yield Figure("seconds for the design, with its three runs of the year", elapsed_s)
+    yield Figure("seconds for the design, with its runs and its stress test", elapsed_s)
     own = strict["comparison"]["fitted"]["own"]
     lenient = cosim.design(YEAR, allow_outside=own[OUTSIDE] / own["time_s"]).summary
     yield beside_b("allowed B's time outside", lenient, OUTSIDE, 1.05)
@@ -74,5 +105,5 @@ def utility() -> Iterator[Figure]:
 
 
 def measure() -> Iterator[Figure]:
-    for part in (day, street, year, utility):
+    for part in (day, street, village, fortnight, year, utility):
         yield from part()
