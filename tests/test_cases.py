@@ -1,6 +1,7 @@
 """Runs every folder of ``tests/cases``. Its README.md gives their format."""
 
 import tomllib
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import cosim
 from tests.helpers import ROOT
 
 CASES = ROOT / "tests" / "cases"
-KEYS = {"source", "call", "overrides", "refused", "says", "never_says", "value"}
+KEYS = {"source", "call", "overrides", "arguments", "refused", "says", "never_says", "value"}
 FOLDERS = sorted(file.parent for file in CASES.glob("*/*/expected.toml"))
 
 
@@ -44,7 +45,7 @@ def check(folder, expected):
     assert set(expected) <= KEYS
     assert expected["source"]
     assert {"refused", "says", "value"} & set(expected)
-    call = getattr(cosim, expected.get("call", "run"))
+    call = partial(getattr(cosim, expected.get("call", "run")), **expected.get("arguments", {}))
     scenario, overrides = folder / "scenario.toml", expected.get("overrides")
     if "refused" in expected:
         with pytest.raises((cosim.ScenarioError, cosim.RunError)) as caught:

@@ -86,7 +86,7 @@ class ControlScript:
         capability, limits = inverter.capability_under(spec), generator.q_limits
         is_same = (
             (inverter.s_mva, inverter.p_mw) == (generator.rating_mva, generator.available_mw)
-            and inverter.terminals == generator.terminals
+            and not _is_moved(inverter)
             and (capability.no_q_under_mw, capability.full_q_from_mw) == limits[2:4]
             and np.isinf(capability.tan_rho)
             and len(inverter.plan.schedule) == 1
@@ -126,7 +126,7 @@ class ControlScript:
                 inverter.p_mw * pv_scale / generator.available_mw if generator.available_mw else 1
             )
             peak_kw = self._own_peak_kw(element) * (ratio or 1)
-            keys += [connection] * (inverter.terminals != generator.terminals)
+            keys += [connection] * _is_moved(inverter)
             keys += [f"Pmpp={peak_kw:.10g}"] * bool(peak_kw and ratio != 1)
         elif self.own:
             yield from (
@@ -198,6 +198,12 @@ class ControlScript:
         return connection, f" monVoltageCalc=avg monBus=[{pairs}] monBusesVbase=[{bases}]"
 
 
+def _is_moved(inverter: Inverter) -> bool:
+    """Whether the scenario connects it elsewhere than the feeder does, or rates it otherwise."""
+    theirs = inverter.generator.terminals if inverter.generator else ()
+    return [own[:3] for own in inverter.terminals] != [own[:3] for own in theirs]
+
+
 def _most_q(inverter: Inverter, capability: Capability, law: Law) -> np.ndarray:
     """That it absorbs, and injects."""
     limits = (
@@ -238,6 +244,7 @@ def _unsaid(inverter: Inverter, law: Law) -> Iterator[str]:
         "an integral law, and gives no q there": law.rule is Rule.INTEGRAL,
         "a reference that follows the voltage": law.follows_v,
         "trips": law.trip_band_pu != Law.trip_band_pu,
+        "watt-var as a share of the headroom": mode and mode.of_headroom,
         "a least power factor": np.isfinite(capability.tan_rho),
         "a capability curve": inverter.q_limits.by_power,
         "cos φ(P), and gives no q there": mode and mode.is_power_factor and len(mode.points) > 1,
