@@ -132,7 +132,11 @@ def task_of(seed: int, folder: Path) -> Task:
     fleet |= {"grid_code": code} if code else {"priority": str(random.choice(["var", "watt"]))}
     control = {"agent": "ieee1547"} | ({"trips": True} if random.random() < 0.1 else {})
     control |= {"volt_watt": True} if random.random() < 0.2 else {}
-    scenario: dict[str, Any] = tables | {"grid": {"source": master}, "fleet": fleet, "control": control}
+    scenario: dict[str, Any] = tables | {
+        "grid": {"source": master},
+        "fleet": fleet,
+        "control": control,
+    }
     scenario["run"] = {"engine": "direct", "steps": 600}
     if flag == "hold_out" or random.random() < 0.6:
         step_s = 43_200 if flag == "hold_out" else 150

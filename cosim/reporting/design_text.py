@@ -36,7 +36,9 @@ def headline(summary: dict[str, Any]) -> str:
 def _voltages(s: dict[str, Any]) -> str:
     limits, outside_s = limits_text.band(s), s["time_outside_limits_s"]
     if not s["keeps_voltage_limits"]:
-        return f"are outside {limits} for {duration(outside_s)} of {duration(s['time_s'])}."
+        early_s, time = outside_s - s[OUTSIDE], f"{duration(outside_s)} of {duration(s['time_s'])}"
+        early = f" ({duration(early_s)} of that at the start)" * bool(early_s)
+        return f"are outside {limits} for {time}{early}."
     kept, wanted_pu = f"keep {limits}", s["margin_wanted_pu"]
     if outside_s:
         why = "which is allowed" if s[OUTSIDE] else "at the start, while q rises from 0"
