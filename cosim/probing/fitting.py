@@ -1,7 +1,7 @@
 """Is an agent q ← [a q + g(v)]? Its first answers give g and a, and random ones test the fit."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
@@ -136,17 +136,21 @@ def _fitted(plan: Plan) -> Fit:
 
 
 def _test(plan: Plan, fit: Fit, last_tick: int) -> None:
-    """For as many steps as the run has, within bounds, and from later times of it."""
+    """For as many steps as the run has, in a changing Ω and in one; and from later times."""
     s_mva = plan.nameplate.s_mva
     steps = min(max(last_tick // plan.period + 1, STEPS), MOST_STEPS)
-    end_s = time.monotonic() + LONG_TEST_SHARE * (Subject.until_s - time.monotonic())
-    ahead = wandering(s_mva, steps, 3, LONGEST_STRETCH)
-    in_time = chain(islice(ahead, STEPS), takewhile(lambda _: time.monotonic() < end_s, ahead))
-    _follow(Subject(plan), fit, in_time)
+    _follow(Subject(plan), fit, _in_time(wandering(s_mva, steps, 3, LONGEST_STRETCH)))
+    in_one = ((v, -s_mva / 2, s_mva / 2) for v, *_ in wandering(s_mva, steps, 4, LONGEST_STRETCH))
+    _follow(Subject(plan), fit, _in_time(in_one))
     for k in range(1, LATER_STARTS + 1):
         _follow(
             Subject(plan, k * last_tick // LATER_STARTS), fit, wandering(s_mva, FEW_STEPS, 3 + k)
         )
+
+
+def _in_time(ahead: Iterator[Seen]) -> Iterator[Seen]:
+    end_s = time.monotonic() + LONG_TEST_SHARE * (Subject.until_s - time.monotonic())
+    return chain(islice(ahead, STEPS), takewhile(lambda _: time.monotonic() < end_s, ahead))
 
 
 def _follow(subject: Subject, fit: Fit, observations: Iterable[Seen]) -> None:

@@ -103,6 +103,7 @@ def test_the_fit_is_the_law_as_written(agent, params, a, slope):
         (WindsUp, {"k": 5}, "its last q"),
         (plain.Curtailing, {"k": 5}, "limits its active power"),
         (plain.Sleeper, {"k": 5}, "changes its curve"),
+        (plain.Bluffer, {"k": 5}, "leaves the law"),
         (plain.ByTheClock, {"k": 5}, "leaves the law"),
         (faulty.WrongSign, {"alpha": 5}, "higher voltage with more q"),
         (BangBang, {}, "jump at 0.99 p.u."),
