@@ -15,7 +15,7 @@ import cosim
 from benchmarks import opendss_peer
 from benchmarks.common import Figure
 
-SEEDS = range(1000, 1200)
+SEEDS = range(2000, 2200)
 _WIRES = (
     "units=km rmatrix=[.4|.06 .4|.06 .06 .4|.06 .06 .06 .6] cmatrix=[9|-2 9|-1 -2 9|-1 -1 -1 8] "
     "xmatrix=[.9|.5 .9|.45 .5 .9|.45 .45 .45 .95]"

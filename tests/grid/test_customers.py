@@ -35,7 +35,7 @@ def test_a_customer_of_two_loads_has_one_roof(tmp_path):
         assert len(cosim.run(scenario, overrides=keys).inverters) == 10
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 1013])
 def test_each_load_is_judged_across_its_own_terminals(seed, tmp_path):
     gaps = four_wire.gaps_pu(seed, tmp_path)
     assert np.max(list(gaps.values())) < four_wire.NOMINAL_APART_PU, gaps

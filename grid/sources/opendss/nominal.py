@@ -52,9 +52,12 @@ class Nominal:
         return components(len(self.labels), self._bus[wires])
 
     def _levels(self, section: np.ndarray) -> np.ndarray:
-        """By bus: the highest voltage of any phase in its section."""
-        level = np.zeros(len(self.labels))
-        np.maximum.at(level, section[self._bus], np.abs(self._volts[:-1]) * self._is_phase)
+        """By bus: the highest voltage of any phase in its section, to a neutral that may float."""
+        level, neutral = np.zeros(len(self.labels)), np.zeros(len(self.labels), complex)
+        volts, is_neutral = self._volts[:-1], self._conductors.is_neutral
+        neutral[self._bus[is_neutral]] = volts[is_neutral]
+        across = np.abs(volts - neutral[self._bus]) * self._is_phase
+        np.maximum.at(level, section[self._bus], across)
         return np.asarray(level[section])
 
     def rated_across(self, start: int, end: int) -> float:
