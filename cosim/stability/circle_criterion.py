@@ -41,7 +41,7 @@ def worst_case_gain(channels: Channels, coupling: Coupling) -> float:
     gain, paper = np.inf, max(loop.dominant(channels.weights / channels.slope), 0.0)
     for theta, weights in _multipliers(channels, is_symmetric):
         if gain > _NO_BETTER * paper:
-            gain = min(gain, _gain(channels, loop, theta, weights))
+            gain = min(gain, gain_with(channels, loop, theta, weights))
     return max(gain, paper)
 
 
@@ -57,11 +57,7 @@ def _multipliers(channels: Channels, is_symmetric: bool) -> Iterator[tuple[float
         yield theta, steps / (2 - steps + theta * steps)
 
 
-def gain_with(channels: Channels, coupling: Coupling, theta: float, weights: np.ndarray) -> float:
-    return _gain(channels, ScaledLoop(channels, coupling), theta, weights)
-
-
-def _gain(channels: Channels, loop: ScaledLoop, theta: float, weights: np.ndarray) -> float:
+def gain_with(channels: Channels, loop: ScaledLoop, theta: float, weights: np.ndarray) -> float:
     """The largest over a grid of frequencies, and over a finer one about the worst of those."""
     step, leak, delay = (own[:, None] for own in (channels.step, channels.leak, loop.delays))
 

@@ -12,6 +12,7 @@ from agents import D1, Agent
 from benchmarks.verdict_cases import KINDS, case_of
 from cosim.stability.channels import Channels, Coupling
 from cosim.stability.circle_criterion import gain_with, worst_case_gain
+from cosim.stability.scaled_loop import ScaledLoop
 from cosim.stability.small_signal import SmallSignalLoop
 from tests.helpers import inverter_processes, sce42
 
@@ -47,7 +48,8 @@ def test_the_criterion_is_the_papers_on_a_symmetric_matrix_without_delay(count):
     slope, step = random.uniform(1, 9, count), random.uniform(0.02, 1.5, count)
     paper = np.linalg.eigvals((step * slope / (2 - step))[:, None] * x).real.max()
     own = channels(slope, step, 0)
-    assert gain_with(own, Coupling(x, None, True), 1.0, step / 2) == pytest.approx(paper, rel=1e-7)
+    loop = ScaledLoop(own, Coupling(x, None, True))
+    assert gain_with(own, loop, 1.0, step / 2) == pytest.approx(paper, rel=1e-7)
 
 
 @pytest.mark.parametrize("count", [6, 90])
