@@ -114,7 +114,7 @@ def test_large_traces_are_thinned_or_announced(tmp_path, monkeypatch):
     scenario = rooftops(script(tmp_path), 0.1)
     thinned = cosim.run(scenario, overrides={"run.steps": 100})
     assert "so they are recorded every 10 s" in thinned.summary["warnings"][0]
-    assert (len(thinned.v_pu), thinned.scenario["record"]["every_s"]) == (20, 5)
+    assert (len(thinned.v_pu), thinned.scenario["record"]["every_s"]) == (10, 10)
     whole = cosim.run(scenario, overrides={"run.steps": 100, "record.every_s": 1})
     assert (len(whole.v_pu), whole.summary["with_control"]) == (
         100,

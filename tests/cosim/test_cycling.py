@@ -1,0 +1,38 @@
+"""Slow hunting: racing devices and trips, beside what the voltages do in a long run."""
+
+from unittest import mock
+
+import pytest
+
+import cosim
+from benchmarks import verdicts
+from benchmarks.cycling_cases import CYCLING_KINDS
+from tests.helpers import ROOT, sce42
+
+SEEDS = [("acting taps and capacitors", seed) for seed in (10, 13, 16, 19, 22, 25)]
+
+
+@pytest.mark.parametrize(("kind", "seed"), SEEDS)
+def test_the_verdict_and_the_status_are_the_long_runs(kind, seed, tmp_path):
+    feeder, scenario = CYCLING_KINDS[kind](seed, tmp_path)
+    with mock.patch("cosim.study.prepare.load_feeder", return_value=feeder):
+        cycles = verdicts.cycles(scenario)
+        summary = cosim.run(scenario, overrides={"run.steps": 12_000, "record.traces": []}).summary
+    assert summary["status"] == ("oscillating" if cycles else "converged")
+    assert summary["prediction"]["verdict"] != ("stable" if cycles else "unstable")
+
+
+def test_regulators_that_follow_clouds_do_not_cycle():
+    summary = cosim.run(ROOT / "scenarios/village.toml").summary
+    assert summary["with_control"]["tap_operations"] > 5
+    assert (summary["status"], summary["hunting_episodes"]) == ("tracking", [])
+
+
+def test_a_loop_that_hunts_only_at_one_second_says_so():
+    steep = [[0.98, 0.44], [1.0, 0.0], [1.0001, 0.0], [1.02, -0.44]]
+    scenario = sce42("ieee1547", 300, {"pv_scale": 0.5}, points=steep, response_time_s=1)
+    coarse = cosim.run(scenario).summary
+    assert coarse["status"] == "oscillating"
+    assert any("set run.step_s = 0.1" in warning for warning in coarse["warnings"])
+    fine = cosim.run(scenario, overrides={"run.step_s": 0.1}).summary
+    assert (fine["status"], fine["warnings"]) == ("converged", [])
