@@ -12,7 +12,7 @@ from benchmarks import hosting_cases
 from benchmarks.common import Figure
 from benchmarks.hosting_peers import InOpenDss, InPandapower, Peer
 
-SEEDS, WITHIN_PERCENT = range(500, 510), 2.0
+SEEDS, WITHIN_PERCENT = range(600, 610), 2.0
 KINDS_OF_LIMIT = {"voltage", "loading", "voltage change", "hunting", "curtailment", "no solution"}
 
 

@@ -11,6 +11,9 @@ import pandas as pd
 import cosim
 from benchmarks.random_feeders import random_feeder
 from benchmarks.random_scripts import random_script
+from cosim.analysis.answer import verdict_alone
+from cosim.runs.runner import Run
+from cosim.study.prepare import prepare
 
 Scenario = dict[str, Any]
 HOLD_S = 150
@@ -110,7 +113,7 @@ class AtRest(NamedTuple):
 def at_rest(scenario: Scenario) -> AtRest:
     traces = ["service_v_pu", "loading_percent", "p_mw"]
     keys = {"run.engine": "direct", "record.traces": traces, "record.every_s": HOLD_S // 10}
-    result = cosim.run(scenario, overrides=keys, progress=False)
+    result = Run(prepare(scenario, keys), answer=verdict_alone).execute()  # no advice is needed
     return AtRest(result.service_v_pu.iloc[9::10], result.loading_percent.iloc[9::10], result)
 
 

@@ -23,6 +23,12 @@ class Curtailment:
         self._trials, self._correction = trials, np.ones(len(trials.growing.is_new(0)))
         self._lost = cache(self._lost_to_control)
 
+    @property
+    def may_bind(self) -> bool:
+        """By the control alone."""
+        limit = self._trials.baseline.study.scenario.hosting.curtailed_share
+        return self._trials.most_curtailed > limit
+
     def trial(self, size: float) -> Trial:
         """The control's share is summed up only if some moment has lost enough to matter."""
         trials = self._trials

@@ -86,8 +86,8 @@ class Job:
             bare = Search(Trials(growing, self.bare, grid)).by_voltages_and_currents()
         search = Search(Trials(growing, self.controlled, grid))
         search.by_voltages_and_currents(bare)
-        search.by_curtailment()
         search.by_hunting(self.stability)
+        search.by_curtailment()
         limit = search.found.limit
         time_s = None if limit.tick is None else limit.tick * self.study.step_s
         return self._sizes(number, growing, search.found, bare) | {

@@ -17,7 +17,8 @@ from cosim.study.other_fleet import in_service
 
 FIRST_RISE_PU = 0.01
 """The first size tried is the one that moves its own voltage by this, on the tangent."""
-CORRECTIONS = 3
+CORRECTIONS, FIRST_SHARE = 3, 0.25
+"""For curtailment: by the fine sample; and of the size, at which its search begins."""
 PASSES = 5
 """Moments that must fit in a row, of those that the tangent takes for the worst."""
 
@@ -60,8 +61,9 @@ class Search:
         return self.found
 
     def by_curtailment(self) -> None:
+        """From below: a larger plant absorbs more, and so can lose a smaller share again."""
         curtailment, before = Curtailment(self._trials), self.found
-        self._keep_within(curtailment.trial, self.found.size)
+        self._keep_within(curtailment.trial, before.size, from_below=curtailment.may_bind)
         for _ in range(CORRECTIONS):
             if not curtailment.correct_at(size := self.found.size):
                 break
@@ -118,13 +120,18 @@ class Search:
         return low
 
     def _keep_within(
-        self, trial_of: Callable[[float], Trial], size: float, is_costly: bool = False
+        self,
+        trial_of: Callable[[float], Trial],
+        size: float,
+        is_costly: bool = False,
+        from_below: bool = False,
     ) -> None:
         """For a limit on the whole run, whose trials have the `Limit` as their state."""
         if size:
             is_whole = self._growing.is_whole
+            first = size * FIRST_SHARE if from_below and not is_whole else size
             low, high = largest_fitting(
-                lambda own, _: trial_of(own), size, size, is_whole, is_costly
+                lambda own, _: trial_of(own), first, size, is_whole, is_costly
             )
             if high:
                 self.found = Found(low.size, high.state or NO_SOLUTION)
