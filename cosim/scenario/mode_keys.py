@@ -7,12 +7,19 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from agents import CurveAgent
+from agents.registry import BUILT_IN
 from cosim.scenario.values import Number, Positive, Section, folded
 from grid.model.modes import MOST_POINTS
 
 MODE_KEYS = ("power_factor", "watt_var")
 _CURVE_KEYS = {"category", "points"}
-_ONLY_VOLT_VAR = ("d1", "d2", "d3", "integral")
+_ONLY_VOLT_VAR = [
+    name
+    for name, cls in BUILT_IN.items()
+    if issubclass(cls, CurveAgent) and not hasattr(cls, "advance")
+]
+"""A law that limits p has ``advance``."""
 _MOST_P = 2.0
 """Of the rating. A point beyond this is likely in per cent or in kW."""
 
