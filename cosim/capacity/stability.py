@@ -86,18 +86,21 @@ class _CaseAtRest(Case):
         self.v = self.v_uncontrolled = steady.inverter_v
         self.service_v = self.service_v_uncontrolled = moment.study.service_v(steady.readings)[0]
 
-    def gain_on_tangent(self) -> float:
+    def gain_on_tangent(self) -> tuple[float, str | None]:
+        """With the inverter whose own loop is strongest."""
         laws, moment = self.laws, self.moment
         anywhere = OperatingRange(laws.low, self.v + _REACH_PU)
         of_q, of_p, watt_slopes = effects_of(laws, anywhere, self.q)
         channels = channels_of(laws, laws.worst_slopes, of_q, watt_slopes, of_p)
         if not len(channels.slope):
-            return 0.0
+            return 0.0, None
         by_q = moment.sensitivity(self.powers)
         by_p = moment.sensitivity(self.powers, 1) if channels.effect.real.any() else None
-        if by_q.diagonal().min() < 0:
-            return math.inf
-        return worst_case_gain(channels, Coupling(by_q, by_p, moment.study.feeder.balanced))
+        own_gains = channels.weights * by_q.diagonal()[channels.inverter]
+        strongest = channels.inverter[own_gains.argmax()]
+        name = moment.study.timeline.names[strongest]
+        coupling = Coupling(by_q, by_p, moment.study.feeder.balanced)
+        return math.inf if by_q.diagonal().min() < 0 else worst_case_gain(channels, coupling), name
 
 
 class Stability:
@@ -131,13 +134,13 @@ class Stability:
                 state = trials.at_rest(instant, size, near.state if near else None)
             trials.grid.enter(state.moment, state.steady.controls)
             case, may_race = _CaseAtRest(state), self._may_race(state, trials.baseline.at(instant))
-            is_near = (own := case.gain_on_tangent()) >= PLAIN_GAIN
+            own, at = case.gain_on_tangent()
+            is_near = own >= PLAIN_GAIN
             if (is_near or may_race) and any(law.auto for law in case.laws.each):
                 return None
             if is_near and (own < _PLAINLY_OVER or len(case.laws.limiting)):
-                own = case.gain
+                own, at = case.gain, _culprit(case) or at
             if own > gain:
-                at = _culprit(case) if "gain" in vars(case) else None
                 gain, limit = own, Limit("hunting", at, _AT_ONE, case.moment.tick)
             if gain <= ALLOWED_GAIN and may_race and (race := race_of_built_in(case)):
                 at = race.devices[0] if race.devices else None
