@@ -50,7 +50,7 @@ def _choice(brief: Brief) -> Choice:
     for pace in paces:
         designed = uniform = search.best(True, pace, rivals["own"].run)
         if not brief.uniform and len(brief.free) > 1:
-            designed = best_of([search.best(False, pace, rivals["own"].run), uniform], SEEN)
+            designed = best_of([search.best(False, pace, rivals["own"].run), uniform])
         choice = Choice(search, rivals, uniform, designed, pace)
         if choice.chosen.settles and choice.chosen in (designed, *as_code_asks):
             break

@@ -71,7 +71,8 @@ def _loading(s: dict[str, Any]) -> str:
 def findings(summary: dict[str, Any]) -> list[str]:
     """What follows the headline."""
     found = [summary["shortfall"]]
-    if (first := summary["loading_first"]) and summary["settles"]["loading_first"]:
+    first = summary["settles"].get("loading_first") and summary["loading_first"]
+    if first and first[OUTSIDE] > summary[OUTSIDE]:
         found.append(
             "That overload is the price of the voltages. Settings that put the loading first reach "
             f"{limits_text.percent(first['max_loading_percent'])}, with "
