@@ -65,7 +65,7 @@ def test_the_page_in_chromium(named, tmp_path):
         (tmp_path / "p.html").as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
-    assert 'data-seen="sce42 · Volt/VAR report|5|true|true|true"' in dom
+    assert 'data-seen="sce42 · Volt/VAR report|6|true|true|true"' in dom
     assert dom.index("Oscillating") < dom.index("gamma =") < dom.index("The feeder")
 
 
@@ -86,7 +86,7 @@ def test_a_thousand_inverters_fit(tmp_path):
     keys = {"run.steps": 800, "run.engine": "direct", "record.traces": [], "fleet.noise_pu": 0.002}
     cosim.run(fleet(1000), tmp_path, overrides=keys)
     assert (tmp_path / "report.html").stat().st_size < 5e6
-    assert "All 1,000" in figure_texts((tmp_path / "report.html").read_text("utf-8"))[3]
+    assert "All 1,000" in figure_texts((tmp_path / "report.html").read_text("utf-8"))[4]
 
 
 def test_a_comparison_shows_what_differs(tmp_path):
