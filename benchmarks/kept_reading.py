@@ -8,7 +8,7 @@ from unittest import mock
 
 from benchmarks import opendss_peer
 from benchmarks.common import Figure, public_feeder, speed_up, timed
-from grid.sources.opendss import kept, process
+from grid.sources.opendss import disk_cache, process
 from grid.sources.opendss.snapshot import read_snapshot
 
 
@@ -18,9 +18,9 @@ def measure() -> Iterator[Figure]:
         copy = opendss_peer.readable_copy(master, Path(folder))
         theirs_s, _ = timed(lambda: opendss_peer.compiled(copy))
         process.stop()
-        first_s, _ = timed(lambda: kept.ask(read_snapshot, master))
+        first_s, _ = timed(lambda: disk_cache.ask(read_snapshot, master))
         process.stop()
-        again_s, _ = timed(lambda: kept.ask(read_snapshot, master))
+        again_s, _ = timed(lambda: disk_cache.ask(read_snapshot, master))
     yield speed_up("OpenDSS's compiling, the first time", theirs_s, first_s)
     yield speed_up("OpenDSS's compiling, once it is kept", theirs_s, again_s)
     yield speed_up("the first time, once it is kept", first_s, again_s, at_least=3)

@@ -9,7 +9,7 @@ from agents.family import PROBED, ScaledCurve
 from agents.law import Law, Rule
 from cosim.advice.changes import Keys, overrides_for, rounded_down
 from cosim.probing.fleet import Kind, kinds_of, levers_of
-from cosim.probing.levers import Levers
+from cosim.probing.parameters import Levers
 from cosim.study.plan import AgentSpec
 from cosim.study.prepare import Study
 from grid.errors import listing

@@ -12,9 +12,9 @@ import numpy as np
 
 from agents import Ieee1547
 from agents.trips import TRIP_ABOVE, TRIP_BELOW
+from cosim.exports.left_out import in_any_format
 from cosim.exports.polylines import corners
 from cosim.exports.settings_table import falling_part
-from cosim.exports.unsaid import in_any_format
 from cosim.study.fleet import Inverter
 from grid.model import capability
 from grid.model.capability import Capability, Offer, capability_table, delivery

@@ -10,11 +10,11 @@ from agents.law import Rule
 from cosim.equilibrium.laws import law_of
 from cosim.exports import opendss
 from cosim.exports.der_settings import plain_names, settings_file, unsaid_of
+from cosim.exports.left_out import warnings_of
 from cosim.exports.opendss_check import checked
 from cosim.exports.settings_table import standard_agents
-from cosim.exports.unsaid import warnings_of
 from cosim.study.prepare import Study
-from grid.sources.opendss import kept
+from grid.sources.opendss import disk_cache
 from grid.sources.opendss.exported import own_script
 from grid.sources.opendss.files import is_opendss
 
@@ -43,7 +43,7 @@ def exports_of(study: Study, worst_ticks: Iterable[int], v_range: np.ndarray) ->
             unsaid[name] = [f"what is not Volt/VAR ({mode.label}), and has no file for"]
         elif law_of(inverter, 0).rule is not Rule.IDLE:
             unsaid[name] = ["a law other than the standard's four points, and has no file for"]
-    own = kept.ask(own_script, Path(source).absolute()) if is_opendss(source) else None
+    own = disk_cache.ask(own_script, Path(source).absolute()) if is_opendss(source) else None
     script = opendss.ControlScript(study, own)
     check, differences = checked(script, worst_ticks) if own else (None, [])
     warnings = [*warnings_of(DER_FOLDER, unsaid), *script.warnings, *differences]

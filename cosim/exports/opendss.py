@@ -8,8 +8,8 @@ import numpy as np
 from agents.law import Law, Rule
 from cosim.equilibrium.laws import law_of
 from cosim.exports.der_settings import plain_names
+from cosim.exports.left_out import in_any_format, warnings_of
 from cosim.exports.polylines import corners
-from cosim.exports.unsaid import in_any_format, warnings_of
 from cosim.study.fleet import Inverter
 from cosim.study.prepare import Study
 from grid.model.capability import Capability

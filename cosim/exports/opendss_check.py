@@ -16,7 +16,7 @@ from grid.errors import InputError, PowerFlowError
 from grid.flow.solver import AcFlow
 from grid.model.devices import Device
 from grid.model.elements import Generator
-from grid.sources.opendss import kept
+from grid.sources.opendss import disk_cache
 from grid.sources.opendss.exported import Solved, at_moments
 
 AGREEMENT_PU = 1e-4
@@ -43,7 +43,7 @@ def checked(script: ControlScript, ticks: Iterable[int]) -> tuple[list[dict[str,
     ]
     try:
         master = Path(study.scenario.grid.source).absolute()
-        theirs = kept.ask(at_moments, master, script.text, moments)
+        theirs = disk_cache.ask(at_moments, master, script.text, moments)
     except InputError as error:
         theirs = [Solved([], np.zeros(0), str(error).rstrip("."))] * len(points)
     rows = [_compared(study, *pair) for pair in zip(points, theirs, strict=True)]

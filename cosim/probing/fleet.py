@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from agents.registry import declaring_base, find_agent
 from cosim.errors import RunError
 from cosim.probing.fitting import Behaviour, fit_groups
-from cosim.probing.levers import Levers, find_levers
+from cosim.probing.parameters import Levers, find_levers
 from cosim.processes.conversation import Conversation, pickled
 from cosim.study.fleet import Inverter
 from cosim.study.plan import REMOTE, AgentSpec, Plan

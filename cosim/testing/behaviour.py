@@ -12,7 +12,7 @@ from cosim.analysis.evidence import LISTED_POINTS, described
 from cosim.analysis.plug_ins import Effort, predict
 from cosim.analysis.prediction import Prediction
 from cosim.probing.fleet import Kind, Place
-from cosim.probing.portrait import HELD_PU, Portrait, portray
+from cosim.probing.step_response import HELD_PU, Portrait, portray
 from cosim.processes.conversation import Conversation
 from cosim.processes.isolated_agents import LONGEST_S
 from cosim.results.json_values import json_safe

@@ -6,7 +6,7 @@ import pytest
 import cosim
 from benchmarks.opendss_peer import compiled, given_our_powers, largest_gap, node_voltages
 from benchmarks.random_scripts import random_script
-from grid.sources.opendss import kept, laws
+from grid.sources.opendss import disk_cache, laws
 from tests.helpers import close, problems
 from tests.scripts import SMALL, idle, rooftops, script
 
@@ -132,13 +132,13 @@ def test_what_is_not_modelled_is_named_with_its_size(line, named, tmp_path):
 
 
 def test_a_model_that_differs_is_caught_on_loading(tmp_path, monkeypatch):
-    def misread(*arguments, ask=kept.ask, **options):
+    def misread(*arguments, ask=disk_cache.ask, **options):
         snapshot = ask(*arguments, **options)
         for load in snapshot.injections.loads:
             load.terminals = [t._replace(law=laws.CONSTANT_IMPEDANCE) for t in load.terminals]
         return snapshot
 
-    monkeypatch.setattr(kept, "ask", misread)
+    monkeypatch.setattr(disk_cache, "ask", misread)
     (warning,) = cosim.run(idle(script(tmp_path))).summary["warnings"]
     assert "differs from OpenDSS's by up to" in warning
     assert "e-04 p.u., at " in warning or "e-03 p.u., at " in warning

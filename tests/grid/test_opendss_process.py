@@ -13,7 +13,7 @@ import pytest
 
 from grid import limits
 from grid.errors import InputError
-from grid.sources.opendss import kept, plain, process
+from grid.sources.opendss import disk_cache, plain, process
 from grid.sources.opendss.snapshot import read_snapshot
 from tests import opendss_jobs as jobs
 from tests.helpers import ROOT, wait_until
@@ -101,7 +101,7 @@ def parsed(tmp_path, monkeypatch):
 
     def read(master):
         calls.clear()
-        assert kept.ask(read_snapshot, master).injections.loads
+        assert disk_cache.ask(read_snapshot, master).injections.loads
         return bool(calls)
 
     return read
@@ -139,7 +139,7 @@ def test_a_reading_of_other_code_or_a_damaged_one_is_not_used(tmp_path, parsed, 
     (entry,) = (tmp_path / "cache" / "opendss").iterdir()
     entry.write_bytes(entry.read_bytes().replace(b"shop", b"shoe"))
     assert [parsed(master), parsed(master)] == [True, False]
-    monkeypatch.setattr(kept, "_code_digest", lambda package: hashlib.sha256().hexdigest())
+    monkeypatch.setattr(disk_cache, "_code_digest", lambda package: hashlib.sha256().hexdigest())
     assert parsed(master)
 
 

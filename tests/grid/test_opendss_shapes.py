@@ -6,7 +6,7 @@ import pytest
 import cosim
 from benchmarks.opendss_peer import compiled, series_gap
 from cosim.study import source_stages
-from grid.sources.opendss import kept
+from grid.sources.opendss import disk_cache
 from tests.helpers import close
 from tests.scripts import idle, script
 
@@ -100,13 +100,13 @@ def test_a_difference_is_named_with_its_time(lines, said, tmp_path):
 
 
 def test_a_misread_extreme_is_caught_with_its_size(tmp_path, monkeypatch):
-    def misread(*arguments, ask=kept.ask, **options):
+    def misread(*arguments, ask=disk_cache.ask, **options):
         answer = ask(*arguments, **options)
         for table in getattr(answer, "tables", ()):
             table.values[table.values < -1.9] = -1.9
         return answer
 
-    monkeypatch.setattr(kept, "ask", misread)
+    monkeypatch.setattr(disk_cache, "ask", misread)
     spike = " ".join("2" if k == 700 else "1" for k in range(1, 1441))
     shape = f"new loadshape.s npts=1440 minterval=1 mult=[{spike}]"
     master = script(tmp_path, shape, "edit load.shop daily=s kw=300 kvar=0 vminpu=0.5")

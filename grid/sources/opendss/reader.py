@@ -10,7 +10,7 @@ import numpy as np
 from grid.errors import InputError, listing
 from grid.model.elements import OwnProfile
 from grid.model.feeder import Feeder
-from grid.sources.opendss import kept
+from grid.sources.opendss import disk_cache
 from grid.sources.opendss.check import check_solvable, compare_snapshots
 from grid.sources.opendss.controls import Controls
 from grid.sources.opendss.engine import unusable
@@ -33,7 +33,7 @@ def read_opendss(path: Path) -> Feeder:
     if path in _last_read and are_unchanged(_last_read[path][0], path.parent):
         return _last_read[path][1]
     lookups: list[Lookup] = []
-    snapshot = kept.ask(read_snapshot, path, lookups=lookups)
+    snapshot = disk_cache.ask(read_snapshot, path, lookups=lookups)
     try:
         with np.errstate(all="ignore"):
             feeder = _feeder(path, snapshot)
@@ -50,7 +50,7 @@ def script_files(path: Path) -> list[Path]:
     """All that a script reads; if it is broken, up to the fault."""
     path, lookups = path.absolute(), list[Lookup]()
     with contextlib.suppress(InputError):
-        kept.ask(read_snapshot, path, lookups=lookups)
+        disk_cache.ask(read_snapshot, path, lookups=lookups)
     return found_files(lookups, path.parent) or [path]
 
 
@@ -108,7 +108,7 @@ def _feeder(path: Path, read: Snapshot) -> Feeder:
 def _own_profile(
     path: Path, kind: str, read: Snapshot, equipment: Equipment, base_volts: np.ndarray
 ) -> OwnProfile:
-    series, elements = kept.ask(read_series, path, kind), read.injections.by_name
+    series, elements = disk_cache.ask(read_series, path, kind), read.injections.by_name
     sources = {
         f"vsource.{each.name}": (equipment.device_of["vsource", each.name], abs(each.volts[0]))
         for each in read.circuit.primitives

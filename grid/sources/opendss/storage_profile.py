@@ -8,7 +8,7 @@ import numpy as np
 from grid.errors import listing
 from grid.model.elements import Element, Follows, OwnProfile
 from grid.profiles.series import Profile
-from grid.sources.opendss import kept
+from grid.sources.opendss import disk_cache
 from grid.sources.opendss.dispatch import dispatch_step_s, dispatch_times, read_dispatch
 
 _MEGA_PER_KILO = 1e-3 * (1 + 1j)
@@ -20,7 +20,7 @@ def storage_profile(
 ) -> OwnProfile:
     """``stores`` go by their class and name."""
     window = start_s, steps * step_s, dispatch_step_s(step_s, steps)
-    found = kept.ask(read_dispatch, path, kind, *window)
+    found = disk_cache.ask(read_dispatch, path, kind, *window)
     titles = [[f"storage.{name}{ending}" for ending in _ENDINGS] for name in found.names]
     values = np.stack([found.kva.real, found.kva.imag, found.offered_kw], axis=2)
     columns = [title for own in titles for title in own]
