@@ -16,7 +16,7 @@ from benchmarks import opendss_peer
 from benchmarks.common import Figure
 from benchmarks.random_scripts import KINDS, random_script
 
-SEEDS = range(5000, 5120)
+SEEDS = range(9000, 9120)
 """The reader's rules were made on seeds under 1000, but for that on DutyStart."""
 AGREEMENT_PU = 1e-5
 _SHAPES = 4

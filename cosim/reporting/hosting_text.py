@@ -26,9 +26,9 @@ def broken_sentence(summary: dict[str, Any]) -> str:
     if not (broken := summary["already_broken"]):
         return ""
     return (
-        f"Without any new PV, the feeder already breaks {counted(len(broken), 'limit')}. Such a "
-        "limit counts only where new PV worsens it, by 0.001 p.u., 1 % of a rating or 1 % of the "
-        "loop gain."
+        f"Without any new PV, the feeder already breaks {counted(len(broken), 'limit')}. That is "
+        "at rest: in a run, any taps may stand elsewhere in their bands. Such a limit counts only "
+        "where new PV worsens it, by 0.001 p.u., 1 % of a rating or 1 % of the loop gain."
     )
 
 
