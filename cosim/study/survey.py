@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from cosim.study.agent_keys import with_gamma
 from cosim.study.findings import Findings
 from cosim.study.fleet import Inverter
 from cosim.study.grounding import missing_ground
@@ -19,7 +20,8 @@ DARK = 0.02
 def _no_headroom(inverters: list[Inverter]) -> list[str]:
     groups = defaultdict[str, list[str]](list)
     for inverter in inverters:
-        may_cut = any(spec.may_limit_power for spec in inverter.plan.schedule.values())
+        specs = inverter.plan.schedule.values()
+        may_cut = any(with_gamma(spec, 1.0).may_limit_power for spec in specs)
         groups["q comes only with curtailment" if may_cut else "q stays 0"].append(inverter.name)
     return [
         f"No reactive headroom, so {effect}, at {listing(names)}. Active power fills the rating, a "
