@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from agents import Droop
 from agents.law import Law, Rule
@@ -48,6 +47,8 @@ def largest_under(
     low, high = math.log(least), math.log(most)
     if excess(high) <= 0 or excess(low) > 0:
         return most if excess(high) <= 0 else 0.0
+    from scipy.optimize import brentq  # slow to import, and the paper's case does without
+
     return float(math.exp(brentq(excess, low, high, xtol=_NEAR / 2) - _NEAR / 2))
 
 

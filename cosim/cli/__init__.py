@@ -1,5 +1,6 @@
 """The ``cosim`` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import atexit
 import errno
 import gc
 import logging
@@ -77,6 +78,7 @@ def main() -> None:
     log.propagate = False
     signal.signal(signal.SIGTERM, _as_ctrl_c)
     gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # else Python's last look through the libraries delays the exit
     sys.path.append(os.curdir)  # for "module:Class" beside the user, as under `python -m`
     try:
         app(prog_name="cosim")

@@ -4,7 +4,6 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cosim.stability.channels import Channels
 from cosim.stability.conditions import Product
@@ -59,6 +58,8 @@ class SmallSignalLoop:
 
     def gain(self, guess: float) -> float:
         """The factor by which the slopes are too steep, or 0 if they never are."""
+        from scipy.optimize import brentq  # slow to import, and the paper's case does without
+
         growth = cache(lambda power: self.growth(2.0**-power))
         near = math.log2(guess)
         way = 1 if growth(near) > 0 else -1

@@ -13,6 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.core import event
 from numba.core.registry import cpu_target
 from numba.core.typing.arraydecl import RecordAttribute
 from numba.extending import lower_builtin, overload, overload_method, register_jitable
@@ -121,10 +122,23 @@ _teach(
     types.BaseNamedTuple, "clip", {numba.typeof(Observation(0.0, 0.0, 0.0, 0.0)): Observation.clip}
 )
 also_reads(__name__, *_SOURCES)
-# numba's own look-up of a row's fields raises on a method's name. If numba was used before this
-# import, that look-up stands before ours.
-cpu_target.typing_context.refresh()
-cpu_target.typing_context._attributes[types.Record].sort(key=lambda t: type(t) is RecordAttribute)
+
+
+class _MethodsFirst(event.Listener):
+    """numba's own look-up of a row's fields raises on a method's name. If numba was used before
+    this import, that look-up stands before ours.
+    """
+
+    def on_start(self, started: event.Event) -> None:
+        cpu_target.typing_context.refresh()
+        lookups = cpu_target.typing_context._attributes[types.Record]
+        lookups.sort(key=lambda lookup: type(lookup) is RecordAttribute)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _MethodsFirst())
 
 
 @compiled
