@@ -65,3 +65,10 @@ class HeldLoop:
         """Whether a tap or a capacitor is about to move."""
         regulation = self._loop.regulation
         return bool(regulation and regulation.is_waiting)
+
+    @property
+    def longest_wait_s(self) -> float:
+        """Of the timers that run. One that outlasts its delay is waiting out a dead time."""
+        loop = self._loop
+        due_s = loop.regulation.status["due_s"] if loop.regulation else np.zeros(0)
+        return float(due_s[due_s < np.inf].max(initial=-np.inf) - loop.study.clock_s(loop.tick))

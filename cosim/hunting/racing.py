@@ -113,6 +113,12 @@ def _moved(control: Control, position: float, way: int) -> float:
     return min(max(position + way * steps, control.lowest), control.highest)
 
 
+def _delay_s(control: Control) -> float:
+    if isinstance(control, Regulator):
+        return control.delay_s
+    return max(control.on_delay_s, control.off_delay_s)
+
+
 def _waits_s(control: Control) -> float:
     """From one move to the next in the same direction, at the least."""
     if isinstance(control, Regulator):
@@ -133,7 +139,8 @@ def _cycling(
     answers = np.c_[q, np.full(len(q), math.inf)][None]
     held = HeldLoop(study, moment.stage, intervals, positions, answers, agents, locked)
     held.rest_within(AT_REST)
-    drifts, half = list[float](), waits // ticks // 2 + 2
+    delay_s = max(map(_delay_s, study.feeder.controls))
+    drifts, half = list[float](), int(delay_s / study.step_s) // ticks // 2 + 2
     for _ in range(max(most // ticks, 1)):
         moves = held.operations.steps.sum()
         held.more(min(ticks, most))
@@ -143,7 +150,8 @@ def _cycling(
         if held.operations.own_turns.max() >= TURNS:
             return np.asarray(held.operations.own_turns >= TURNS / 2)
         earlier, later = drifts[-2 * half : -half], drifts[-half:]
-        if len(earlier) == half and min(later) > QUIET and max(later) > LASTING * max(earlier):
+        is_lasting = len(earlier) == half and max(later) > LASTING * max(earlier)
+        if is_lasting and min(later) > QUIET and held.longest_wait_s <= delay_s:
             return np.zeros(len(positions), bool)
     return None
 

@@ -16,13 +16,21 @@ class FleetAgents:
     """``answers`` holds each agent's latest q and limit on p."""
 
     def __init__(self, plans: Sequence[Plan], tick: int = 0) -> None:
-        self._controllers, self._tick = [Controller(plan, tick) for plan in plans], tick
+        self._controllers, self._tick = list[Controller](), tick
         self.table = np.zeros(len(plans), law_table.AGENT)
-        self.table["period"] = [plan.period for plan in plans]
-        self.table["s_mva"] = [plan.nameplate.s_mva for plan in plans]
         self.answers = idle_answers(len(plans))
-        for k in range(len(plans)):
+        compiled: dict[object, int] = {}  # rooftops that are alike share one agent, and its row
+        for k, plan in enumerate(plans):
+            kind = id(plan.spec_at(tick)), plan.nameplate[:2], plan.offset, tuple(plan.schedule)
+            if (first := compiled.get(kind)) is not None:
+                self._controllers.append(copy.copy(self._controllers[first]))
+                self._controllers[k].plan, self.table[k] = plan, self.table[first]
+                continue
+            self._controllers.append(Controller(plan, tick))
+            self.table["period"][k], self.table["s_mva"][k] = plan.period, plan.nameplate.s_mva
             self._pack(k)
+            if self.table["law"][k] != law_table.IN_PYTHON:
+                compiled[kind] = k
         self._sort()
 
     def _pack(self, k: int) -> None:
@@ -43,6 +51,7 @@ class FleetAgents:
         for k, controller in enumerate(self._controllers):
             if tick >= controller.next_change:
                 if self.table["law"][k] != law_table.IN_PYTHON:
+                    controller.agent = copy.deepcopy(controller.agent)
                     law_table.unpack(self.table[k], controller.agent)
                     controller.due = int(self.table["due"][k])
                     controller.q_mvar, controller.p_max_mw = self.answers[k].tolist()
