@@ -32,7 +32,7 @@ FEEDERS = {
     "J1": (487, 5, 1800, 10),
 }
 """Each with the inverters to add, their kW, the cloudy steps, and the ratio to reach."""
-NOON_S, HELD, ROUNDS = 43_200, 240, 3
+NOON_S, HELD = 43_200, 240
 APART_PU = 0.0125
 """OpenDSS brings its inverters to rest at each step, so each of two regulators in a row may
 end a tap apart. `public_feeders` compares the power flows themselves."""
@@ -73,10 +73,11 @@ def ours(master: Path, steps: int) -> cosim.Result:
 
 def measure(names: Sequence[str] = tuple(FEEDERS)) -> Iterator[Figure]:
     for name in names:
-        *_, steps, target = FEEDERS[name]
+        count, _, steps, target = FEEDERS[name]
+        repeats = 3 if count < 100 else 1
         with tempfile.TemporaryDirectory() as folder:
             master = script(name, Path(folder))
-            rounds = [(opendss(master, steps), ours(master, steps)) for _ in range(ROUNDS)]
+            rounds = [(opendss(master, steps), ours(master, steps)) for _ in range(repeats)]
         (_, theirs), result = rounds[0]
         ours_s = median(own.summary["elapsed_s"] for _, own in rounds)
         theirs_s = median(seconds for (seconds, _), _ in rounds)
