@@ -11,6 +11,8 @@ from cosim.stability.channels import Channels
 from cosim.stability.conditions import Product
 
 MODES, ROUNDS = 10, 3
+LARGE_FLEET, CHANNELS_PER_MODE = 1500, 75
+"""Beyond this, a fleet spans many transformers, each with a large mode of its own."""
 MOST_GROUPS = 8
 FROM_CHANNELS = 150
 OUTSIDE = 0.005
@@ -22,7 +24,8 @@ class Subspace:
     """Of the real matrix that ``forward`` multiplies by. ``group`` runs over its rows."""
 
     def __init__(self, forward: Product, backward: Product, group: np.ndarray) -> None:
-        causes = np.random.default_rng(0).standard_normal((len(group), MODES))
+        modes = MODES + max(len(group) - LARGE_FLEET, 0) // CHANNELS_PER_MODE
+        causes = np.random.default_rng(0).standard_normal((len(group), modes))
         for _ in range(ROUNDS):
             effects = np.linalg.qr(forward(causes))[0]
             causes = np.linalg.qr(backward(effects))[0]
