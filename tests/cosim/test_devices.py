@@ -78,7 +78,7 @@ def test_events_set_lock_and_release_a_regulator():
     ]
     scenario = street() | {"event": events}
     taps = cosim.run(scenario).taps.main
-    assert set(taps[10:129]) == {3}
+    assert set(taps.loc[10:129]) == {3}
     assert (taps[130], taps[199]) == (2, taps[0])
     assert cosim.analyze(scenario).summary["moments_examined"] == 3
 

@@ -70,13 +70,13 @@ def test_without_dask_the_pip_line_is_named(monkeypatch):
 
 # Once armed, the first worker to reach t = 5 s deletes the client's files and is killed.
 LAW = """
-import os, pathlib, shutil, signal
+import os, pathlib, shutil, signal, sys
 from agents import D3
 import helper
 
 class Law(D3):
     def step(self, obs):
-        if obs.time_s == 5:
+        if obs.time_s == 5 and "distributed" in sys.modules:  # the worker, and not its probe
             try:
                 pathlib.Path({trigger!r}).unlink()
             except FileNotFoundError:
