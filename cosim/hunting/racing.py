@@ -120,7 +120,7 @@ def _delay_s(control: Control) -> float:
 
 
 def _waits_s(control: Control) -> float:
-    """From one move to the next in the same direction, at the least."""
+    """For one move and its undoing, at the least."""
     if isinstance(control, Regulator):
         return 2 * control.delay_s + control.reverse_delay_s * bool(control.reverse)
     return control.on_delay_s + control.off_delay_s + control.dead_time_s
